@@ -1,0 +1,48 @@
+"""Recover a signal's power spectrum from noisy, shifted and stretched recordings.
+
+Names load on first use, so that the command line starts without the scientific stack.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from daskmra._version import __version__
+from daskmra.errors import DaskmraError, DaskmraWarning
+
+if TYPE_CHECKING:
+    from daskmra.api import (
+        estimate,
+        load,
+        merge,
+        open_observations,
+        save,
+        simulate,
+        summarize,
+        unbias,
+    )
+    from daskmra.plotting import plot
+
+__all__ = [
+    "DaskmraError",
+    "DaskmraWarning",
+    "__version__",
+    "estimate",
+    "load",
+    "merge",
+    "open_observations",
+    "plot",
+    "save",
+    "simulate",
+    "summarize",
+    "unbias",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'daskmra' has no attribute {name!r}")
+    return getattr(import_module("daskmra.plotting" if name == "plot" else "daskmra.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,19 @@
+"""The public functions: they check options, call the layers below and label what comes back."""
+
+from daskmra.api.estimates import estimate
+from daskmra.api.files import load, save
+from daskmra.api.opening import open_observations
+from daskmra.api.simulating import simulate
+from daskmra.api.summaries import merge, summarize
+from daskmra.api.unbiasing import unbias
+
+__all__ = [
+    "estimate",
+    "load",
+    "merge",
+    "open_observations",
+    "save",
+    "simulate",
+    "summarize",
+    "unbias",
+]

@@ -1,0 +1,32 @@
+"""Saving and loading results."""
+
+import os
+
+import xarray as xr
+
+from daskmra.io.locations import redact
+from daskmra.io.results import read_result, write_result
+from daskmra.variables import Kind, check_format
+
+StoredResult = xr.Dataset | str | os.PathLike[str]
+
+
+def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a summary or an estimate atomically, as `.zarr`, `.nc` or (estimates only) `.csv`."""
+    check_format(result, ("summary", "estimate"), "the result")
+    write_result(result, path, overwrite=overwrite)
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a stored summary or estimate into memory."""
+    return as_result(path, ("summary", "estimate"))
+
+
+def as_result(result: StoredResult, kinds: tuple[Kind, ...]) -> xr.Dataset:
+    """Return a result of one of these kinds in memory, from a Dataset or a path."""
+    if isinstance(result, str | os.PathLike):
+        with read_result(result) as stored:
+            check_format(stored, kinds, redact(os.fspath(result)))
+            return stored.load().drop_encoding()
+    check_format(result, kinds, f"the {type(result).__name__} given")
+    return result.compute()

@@ -1,0 +1,100 @@
+"""Simulated observations, labelled as real ones are."""
+
+import json
+import math
+import secrets
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+
+from daskmra._version import __version__
+from daskmra.errors import check_choice, check_integer, check_number
+from daskmra.inversion.problem import ETA_LIMIT
+from daskmra.rows import as_dask
+from daskmra.simulation.model import Model, SimulatedRows, warn_if_grid_distorts
+from daskmra.simulation.paper_signals import paper_signal
+from daskmra.simulation.signals import Function, Grid, Signal, SpatialSignal, from_samples
+from daskmra.variables import Axis
+
+_PAPER_SAMPLES = 1024
+
+
+def simulate(
+    signal: str | Function | ArrayLike,
+    n_observations: int,
+    *,
+    eta: float = 1 / math.sqrt(12),
+    noise_std: float = 8.0,
+    seed: int | None = None,
+    n_samples: int | None = None,
+    dx: float = 1 / 32,
+    max_shift: float | None = None,
+    gain_std: float = 0.0,
+    dtype: DTypeLike = "float32",
+    chunk_rows: int | None = None,
+) -> xr.Dataset:
+    """Simulate y(x) = f((x − t) / (1 − τ)) + noise, lazily. The defaults are the paper's setting.
+
+    Args:
+        signal: "f1" to "f8", a vectorised function of x, or samples `dx` apart. It is centred
+            on x = 0, the middle of the window.
+        n_observations: The number of rows.
+        eta: Standard deviation of the uniform τ. 0 gives classic multi-reference alignment.
+        noise_std: Standard deviation of the white noise per sample (the paper's σ/√dx).
+        seed: The same seed gives the same rows, whatever the chunking, the scheduler or the
+            number of rows. By default one is drawn, and recorded in the attributes.
+        n_samples: Samples in a row: by default 1024, or as many as `signal` has.
+        dx: The spacing of the samples.
+        max_shift: Shifts t are uniform on ±`max_shift`, in units of x. By default they cover
+            the whole window. What leaves one end of the window comes in at the other.
+        gain_std: Standard deviation of a normal gain of mean 1, drawn for each row.
+        dtype: "float32" or "float64".
+        chunk_rows: Rows in a Dask chunk; by default about 16 MiB of them.
+
+    Returns:
+        A Dataset of lazy `observations`, with `true_signal` and `true_power`.
+    """
+    if n_samples is None:
+        sampled = not (isinstance(signal, str) or callable(signal))
+        n_samples = max(4, np.size(np.asarray(signal))) if sampled else _PAPER_SAMPLES
+    grid = Grid(
+        check_integer("n_samples", n_samples, least=4), check_number("dx", dx, positive=True)
+    )
+    check_choice("dtype", np.dtype(dtype).name, ("float32", "float64"))
+    settings = {
+        "eta": check_number("eta", eta, below=ETA_LIMIT),
+        "noise_std": check_number("noise_std", noise_std),
+        "gain_std": check_number("gain_std", gain_std),
+        "max_shift": grid.length / 2 if max_shift is None else check_number("max_shift", max_shift),
+    }
+    seed = secrets.randbits(48) if seed is None else check_integer("seed", seed, least=0)
+    model = Model(_as_signal(signal, grid), grid, seed=seed, **settings)
+    rows = SimulatedRows(
+        model, check_integer("n_observations", n_observations, least=1), np.dtype(dtype)
+    )
+    if chunk_rows is not None:
+        check_integer("chunk_rows", chunk_rows, least=1)
+    true_signal = model.signal.samples(grid)
+    warn_if_grid_distorts(model)
+
+    axis = Axis(grid.n_samples, grid.dx)
+    name = signal if isinstance(signal, str) else "given by the user"
+    return xr.Dataset(
+        {
+            "observations": axis.label("observations", as_dask(rows, chunk_rows)),
+            "true_signal": axis.label("true_signal", true_signal),
+            "true_power": axis.label("true_power", np.abs(np.fft.rfft(true_signal) * grid.dx) ** 2),
+        },
+        coords={"x": axis.label("x", grid.x), **axis.frequency_coords()},
+        attrs={
+            "daskmra_version": __version__,
+            "simulation": json.dumps({"signal": name, "seed": seed, **settings}),
+        },
+    )
+
+
+def _as_signal(signal: str | Function | ArrayLike, grid: Grid) -> Signal:
+    if isinstance(signal, str):
+        return paper_signal(signal, grid)
+    return SpatialSignal(signal) if callable(signal) else from_samples(signal, grid.dx)

@@ -1,0 +1,213 @@
+"""From a summary to a labelled estimate."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from daskmra.api.files import StoredResult, as_result
+from daskmra.api.summaries import check_comparable, check_whole, detrend_of, edges_of
+from daskmra.errors import DaskmraError, check_choice, check_number, warn
+from daskmra.inversion.detrending import allow_for_detrending
+from daskmra.inversion.paper import fit_paper, signal_from_power
+from daskmra.inversion.problem import ETA_LIMIT, Noise, Spectra
+from daskmra.inversion.smoothing import excess_power, rule_width, smooth
+from daskmra.variables import FLAG_MESSAGES, Axis, format_attrs
+
+Method = Literal["adaptive", "paper"]
+
+MIN_SAMPLES = 16
+MIN_ROWS_TO_LEARN_ETA = 8
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The options of `unbias`, checked on creation so that no pass is spent on a mistake."""
+
+    method: Method
+    eta: float | None
+    noise_std: float | None
+    smoothing: float | None
+    positive_transform: bool
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("adaptive", "paper"))
+        for name, limit in (("eta", ETA_LIMIT), ("noise_std", math.inf), ("smoothing", math.inf)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_number(name, value, below=limit))
+
+    def check_size(self, n_samples: int) -> None:
+        if n_samples < MIN_SAMPLES:
+            raise DaskmraError(
+                f"Records of {n_samples} samples are too short: at least {MIN_SAMPLES} are needed. "
+                "If the samples lie along another axis, name it with dim (--dim)."
+            )
+
+
+def unbias(
+    summary: StoredResult,
+    *,
+    method: Method = "adaptive",
+    eta: float | None = None,
+    noise_std: float | None = None,
+    noise: StoredResult | None = None,
+    smoothing: float | None = None,
+    positive_transform: bool = False,
+) -> xr.Dataset:
+    """Estimate the hidden signal's power spectrum from a summary, in memory.
+
+    Args:
+        summary: What `summarize` or `merge` returned, or a path to it.
+        method: "adaptive", or "paper" for the estimator of Hirn & Little.
+        eta: Standard deviation of the dilations; learned if None. 0 means no dilation.
+        noise_std: Standard deviation of white noise per sample; learned if None.
+        noise: The summary of signal-free recordings, whose spectrum replaces the white floor.
+        smoothing: The Gaussian's width L in units of ω; by default the paper's rule sets it. It
+            shapes the paper's estimate, and `smoothed_power` under either method.
+        positive_transform: Declare that the signal's Fourier transform is real and not
+            negative, which adds the `signal` itself to the estimate.
+
+    Returns:
+        A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
+    """
+    options = FitOptions(method, eta, noise_std, smoothing, bool(positive_transform))
+    check_one_noise_model(noise_std, noise)
+    summary = as_result(summary, ("summary",))
+    check_whole(summary)
+    axis = Axis.of(summary)
+    options.check_size(axis.n_samples)
+    if noise is not None:
+        noise = _matched_noise(summary, as_result(noise, ("summary",)))
+
+    counts = summary["n_observations"]
+    fits = []
+    # The matrices are small, and BLAS threads slow them down.
+    with threadpool_limits(1):
+        for index in np.ndindex(counts.shape):
+            where = dict(zip(counts.dims, index, strict=True))
+            noise_part = None if noise is None else noise.isel(where, missing_dims="ignore")
+            fits.append(_fit(summary.isel(where), noise_part, options, _place(summary, where)))
+
+    result = summary.drop_dims(["band", "other_band"])
+    for name in fits[0]:
+        values = np.stack([np.asarray(fit[name]) for fit in fits])
+        result[name] = axis.label(
+            name, values.reshape(counts.shape + values.shape[1:]), counts.dims
+        )
+    if positive_transform:
+        x = (np.arange(axis.n_samples) - axis.n_samples // 2) * axis.dx
+        result = result.assign_coords(x=axis.label("x", x))
+    recorded = json.loads(summary.attrs["options"]) | asdict(options)
+    recorded["noise"] = None if noise is None else noise.attrs["source"]
+    result = result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
+    for message in doubts(result):
+        warn(message)
+    return result
+
+
+def check_one_noise_model(noise_std: float | None, noise: object) -> None:
+    if noise_std is not None and noise is not None:
+        raise DaskmraError("Both noise_std and noise say what the noise is. Give only one of them.")
+
+
+def doubts(result: xr.Dataset) -> list[str]:
+    """Return a message for each flag raised in an estimate."""
+    messages = []
+    for name, message in FLAG_MESSAGES.items():
+        if name in result:
+            flags = result[name]
+            for index in np.argwhere(flags.values):
+                messages.append(_place(result, dict(zip(flags.dims, index, strict=True))) + message)
+    return messages
+
+
+def _place(result: xr.Dataset, where: dict[Any, int]) -> str:
+    labels = ", ".join(f"{dim}={result[dim].values[i]}" for dim, i in where.items())
+    return f"For {labels}: " if labels else ""
+
+
+def _matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:
+    """Return the noise's summary with its further dimensions in the order of the data's."""
+    check_whole(noise)
+    check_comparable(summary, noise, "The observations and the noise recordings")
+    for dim in noise["n_observations"].dims:
+        wanted = summary[dim].values if dim in summary.dims else None
+        if wanted is None or not np.isin(wanted, noise[dim].values).all():
+            raise DaskmraError(
+                f"The noise recordings do not match the observations along {dim!r}. Give noise "
+                "with the same labels there, or without that dimension to use it for all."
+            )
+        noise = noise.sel({dim: wanted})
+    if not noise["n_observations"].all():
+        raise DaskmraError("Every row of the noise recordings was skipped. Give valid ones.")
+    return noise
+
+
+def _spectra_of(summary: xr.Dataset) -> Spectra:
+    spectra = Spectra(
+        n_samples=Axis.of(summary).n_samples,
+        count=int(summary["n_observations"]),
+        mean=summary["mean_power"].values,
+        band_edges=edges_of(summary),
+        band_covariance=summary["band_covariance"].values,
+    )
+    return allow_for_detrending(spectra, detrend_of(summary))
+
+
+def _fit(
+    summary: xr.Dataset, noise_summary: xr.Dataset | None, options: FitOptions, place: str
+) -> dict[str, Any]:
+    """Return the output variables for one set of observations."""
+    axis, spectra = Axis.of(summary), _spectra_of(summary)
+    _check_fittable(spectra, options, place)
+    floor_of_unit_noise = axis.n_samples * axis.dx**2
+    omega_step = 2 * math.pi / (axis.n_samples * axis.dx)
+    noise = None
+    if noise_summary is not None:
+        measured = _spectra_of(noise_summary)
+        noise = Noise(measured.mean, measured.count)
+    elif options.noise_std is not None:
+        noise = Noise(np.full(spectra.mean.size, options.noise_std**2 * floor_of_unit_noise))
+    width = None if options.smoothing is None else options.smoothing / omega_step
+
+    fit = fit_paper(spectra, eta=options.eta, noise=noise, width=width)
+
+    width = rule_width(spectra, fit.floor) if width is None else width
+    fitted = slice(spectra.first_bin, None)
+    mean_floor = np.average(fit.floor[fitted], weights=spectra.multiplicity[fitted])
+    learned_std = math.sqrt(mean_floor / floor_of_unit_noise)
+    outputs = {
+        "power": fit.power,
+        "smoothed_power": smooth(excess_power(spectra, fit.floor), axis.n_samples, width)[0],
+        "noise_power": fit.floor,
+        "eta": fit.eta,
+        "noise_std": learned_std if options.noise_std is None else options.noise_std,
+        "smoothing": width * omega_step if options.smoothing is None else options.smoothing,
+        **fit.extras,
+        **fit.flags,
+    }
+    if options.positive_transform:
+        outputs["signal"] = signal_from_power(fit.power, axis.n_samples) / axis.dx
+    return outputs
+
+
+def _check_fittable(spectra: Spectra, options: FitOptions, place: str) -> None:
+    if spectra.count == 0:
+        raise DaskmraError(
+            f"{place}Every row holds NaN or infinity, so none is left. Mend the data."
+        )
+    # Rounding leaves about this much of a constant in the other bins of a float32 FFT.
+    if spectra.mean[1:].max() <= 1e-13 * spectra.mean[0]:
+        raise DaskmraError(
+            f"{place}Every record is constant, so there is no spectrum to estimate. "
+            "Check variable (--variable) and dim (--dim)."
+        )
+    if options.eta is None and spectra.count < MIN_ROWS_TO_LEARN_ETA:
+        raise DaskmraError(
+            f"{place}{spectra.count} rows are too few to learn η: at least "
+            f"{MIN_ROWS_TO_LEARN_ETA} are needed. Give eta (--eta), or add observations."
+        )

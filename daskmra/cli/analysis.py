@@ -1,0 +1,54 @@
+"""The commands that analyse observations."""
+
+from typing import Any
+
+import click
+
+import daskmra
+from daskmra.cli import options
+from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.outputs import Outputs
+
+
+@click.command()
+@click.argument("source")
+@options.reporting
+@options.fitting
+@options.opening
+@options.reducing
+@cluster_options
+@options.progress
+def estimate(source: str, **flags: Any) -> None:
+    """Estimate the hidden signal's power spectrum from the observations in SOURCE."""
+    outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
+    outputs.check([source, flags["noise"]])
+    with cluster.connected():
+        result = daskmra.estimate(source, timeout=cluster.timeout, **flags)
+    outputs.deliver(result)
+
+
+@click.command()
+@click.argument("source")
+@options.reporting
+@options.opening
+@options.reducing
+@cluster_options
+@options.progress
+def summarize(source: str, **flags: Any) -> None:
+    """Read SOURCE once, and write with -o the small summary that unbias needs."""
+    outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
+    outputs.check([source], is_summary=True)
+    with cluster.connected():
+        summary = daskmra.summarize(source, timeout=cluster.timeout, **flags)
+    outputs.deliver(summary)
+
+
+@click.command()
+@click.argument("summaries", metavar="SUMMARY...", nargs=-1, required=True)
+@options.reporting
+@options.fitting
+def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
+    """Merge stored summaries and estimate the power spectrum from them."""
+    outputs = Outputs.take_from(flags)
+    outputs.check([*summaries, flags["noise"]])
+    outputs.deliver(daskmra.unbias(daskmra.merge(summaries), **flags))

@@ -1,0 +1,83 @@
+"""Flags that several commands share. Each is a Python option's name, with hyphens."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _json_object(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    try:
+        value = None if text is None else json.loads(text)
+    except ValueError:
+        value = ...
+    if not isinstance(value, dict | None):
+        # The text may hold credentials, so it is not repeated.
+        raise click.BadParameter("it must be a JSON object, such as '{\"anon\": true}'.")
+    return value
+
+
+opening = together(
+    click.option("--variable", help="The array to read, where the source holds several."),
+    click.option("--dim", help="The sample axis."),
+    click.option("--dx", type=float, help="The spacing of the samples."),
+    click.option(
+        "--allow-missing-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
+    ),
+    click.option(
+        "--storage-options", metavar="JSON", callback=_json_object, help="For fsspec, with a URL."
+    ),
+)
+
+reducing = together(
+    click.option(
+        "--detrend",
+        type=click.Choice(["constant", "linear"]),
+        help="Remove each record's offset, or its offset and drift.",
+    ),
+    click.option("--skip-invalid", is_flag=True, help="Leave out rows with NaN or infinity."),
+    click.option("--zero-pad", is_flag=True, help="Replace NaN at the ends of rows with zeros."),
+    click.option("--checkpoint", metavar="DIR", help="Save progress here, and go on from it."),
+)
+
+fitting = together(
+    click.option(
+        "--method", type=click.Choice(["adaptive", "paper"]), default="adaptive", show_default=True
+    ),
+    click.option("--eta", type=float, help="Sd of the dilations.  [default: learned]"),
+    click.option("--noise-std", type=float, help="Sd of the noise per sample.  [default: learned]"),
+    click.option("--noise", metavar="PATH", help="Signal-free recordings, or their summary."),
+    click.option("--smoothing", type=float, help="Gaussian width in units of ω.  [default: rule]"),
+    click.option(
+        "--positive-transform",
+        is_flag=True,
+        help="The signal's transform is real and positive: return the signal too.",
+    ),
+)
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
+
+progress = click.option(
+    "--progress/--no-progress", default=True, help="Show progress on standard error."
+)
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the scalars as JSON.")
+
+reporting = together(
+    click.option("-o", "--output", metavar="PATH", help="Write the result: .zarr, .nc or .csv."),
+    click.option("--plot", metavar="PATH", help="Draw the result: .png, .pdf or .svg."),
+    as_json,
+    overwrite,
+)

@@ -1,0 +1,62 @@
+"""What a command leaves behind: its files and its report."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import daskmra
+from daskmra.errors import DaskmraError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The values of the `reporting` flags."""
+
+    output: str | None
+    plot: str | None
+    as_json: bool
+    overwrite: bool
+
+    @classmethod
+    def take_from(cls, flags: dict[str, Any]) -> "Outputs":
+        """Remove this class's flags from a command's, and return them."""
+        return cls(**{field.name: flags.pop(field.name) for field in fields(cls)})
+
+    def check(self, inputs: list[str | None], *, is_summary: bool = False) -> None:
+        """Refuse a bad output before the work rather than after it."""
+        from daskmra.io.atomic import check_target
+        from daskmra.io.locations import resolve
+        from daskmra.io.results import check_suffix
+
+        if self.output is not None:
+            check_suffix(self.output, is_summary=is_summary)
+        if self.plot is not None and Path(self.plot).suffix.lower() not in _FIGURE_SUFFIXES:
+            raise DaskmraError(
+                f"Cannot tell the format of {self.plot}. End it in .png, .pdf or .svg."
+            )
+        for path in filter(None, (self.output, self.plot)):
+            for source in filter(None, inputs):
+                if Path(resolve(source)).resolve().is_relative_to(Path(resolve(path)).resolve()):
+                    raise DaskmraError(
+                        f"Writing {path} would destroy an input. Choose another name."
+                    )
+            check_target(path, overwrite=self.overwrite)
+
+    def deliver(self, result: "xr.Dataset") -> None:
+        from daskmra.cli.report import json_report, text_report
+        from daskmra.io.atomic import staged
+
+        if self.output is not None:
+            daskmra.save(result, self.output, overwrite=self.overwrite)
+        if self.plot is not None:
+            with staged(self.plot, overwrite=self.overwrite) as scratch:
+                daskmra.plot(result).savefig(scratch, dpi=130)
+        written = [path for path in (self.output, self.plot) if path is not None]
+        click.echo(json_report(result) if self.as_json else text_report(result, written))

@@ -1,0 +1,109 @@
+"""Inversion unbiasing as Hirn & Little give it (their sections III to V)."""
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from daskmra.inversion.operators import Dilation, constant_slopes, constants
+from daskmra.inversion.problem import Array, Fit, Noise, Spectra
+from daskmra.inversion.smoothing import excess_power, rule_width, smooth, tail_floor
+
+ETA_BOUNDS = (0.05, 0.40)
+ETA_STARTS = (0.10, 0.15, 0.20, 0.25, 0.30, 0.35)
+_BOUNDARY_MARGIN = 0.01
+# p = 0 is a stationary point of g = p², so no bin may start there.
+_LEAST_START = 1e-3
+_OPTIMISER = {"maxiter": 2000, "ftol": 1e-10, "gtol": 1e-8}
+
+
+def fit_paper(
+    spectra: Spectra, *, eta: float | None, noise: Noise | None, width: float | None
+) -> Fit:
+    """Unbias the mean, learning whichever of η, the noise and the width (in bins) is None."""
+    floor = np.full(spectra.mean.size, tail_floor(spectra)) if noise is None else noise.floor
+    width = rule_width(spectra, floor) if width is None else width
+    smoothed, slope = smooth(excess_power(spectra, floor), spectra.n_samples, width)
+    # The optimiser's tolerances are absolute, so it works on a spectrum of peak 1.
+    scale = float(np.abs(smoothed).max()) or 1.0
+    data = data_term(smoothed, slope) / scale
+    start = np.sqrt(np.maximum(smoothed / scale, _LEAST_START))
+
+    identified = True
+    if eta is None:
+        eta, identified = _learn_eta(data, start)
+    power = np.maximum(smoothed, 0) if eta == 0 else scale * _invert(data, start, eta)
+    return Fit(power, floor, eta, flags={"eta_unidentified": not identified})
+
+
+def data_term(smoothed: Array, slope: Array) -> Array:
+    """Return d(ω) = 3 g_η(ω) + ω g_η′(ω)."""
+    return 3 * smoothed + np.arange(smoothed.size) * slope
+
+
+class Loss:
+    """‖(I − L_C₀) p² − C₁ L_C₂ d‖² / η², with its analytic derivatives.
+
+    Without the division by η², the loss would vanish as η → 0 whatever p is.
+    """
+
+    def __init__(self, data: Array, eta: float) -> None:
+        self._data, self._eta = data, eta
+        c0, self._c1, c2 = constants(eta)
+        self._inner, self._outer = Dilation(c0, data.size), Dilation(c2, data.size)
+        self._dilated_data = self._outer(data)
+
+    def _residual(self, power: Array) -> Array:
+        return (power - self._inner(power) - self._c1 * self._dilated_data) / self._eta
+
+    def value_and_gradient(self, root: Array) -> tuple[float, Array]:
+        residual = self._residual(root**2)
+        gradient = 4 * root * (residual - self._inner.adjoint(residual)) / self._eta
+        return float(residual @ residual), gradient
+
+    def eta_derivative(self, root: Array) -> float:
+        residual = self._residual(root**2)
+        slope0, slope1, slope2 = constant_slopes(self._eta)
+        decrease = (
+            slope0 * self._inner.factor_derivative(root**2)
+            + slope1 * self._dilated_data
+            + self._c1 * slope2 * self._outer.factor_derivative(self._data)
+            + residual
+        )
+        return float(-2 * residual @ decrease / self._eta)
+
+
+def joint_loss(unknowns: Array, data: Array) -> tuple[float, Array]:
+    """Return the loss and its gradient over (p, η)."""
+    root, loss = unknowns[:-1], Loss(data, float(unknowns[-1]))
+    value, gradient = loss.value_and_gradient(root)
+    return value, np.append(gradient, loss.eta_derivative(root))
+
+
+def _invert(data: Array, start: Array, eta: float) -> Array:
+    objective = Loss(data, eta).value_and_gradient
+    return minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER).x ** 2
+
+
+def _learn_eta(data: Array, start: Array) -> tuple[float, bool]:
+    """Return the η of least loss among the starts that end off the bounds, and whether any did."""
+    lowest, highest = ETA_BOUNDS
+    free = np.full(start.size, np.inf)
+    bounds = Bounds(np.append(-free, lowest), np.append(free, highest))
+    runs = [
+        minimize(
+            joint_loss,
+            np.append(start, eta),
+            args=(data,),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=_OPTIMISER,
+        )
+        for eta in ETA_STARTS
+    ]
+    inside = [r for r in runs if lowest + _BOUNDARY_MARGIN < r.x[-1] < highest - _BOUNDARY_MARGIN]
+    return float(min(inside or runs, key=lambda run: run.fun).x[-1]), bool(inside)
+
+
+def signal_from_power(power: Array, n_samples: int) -> Array:
+    """Return the centred signal whose transform is real, positive and of this power."""
+    return np.fft.fftshift(np.fft.irfft(np.sqrt(power), n_samples))

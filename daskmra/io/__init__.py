@@ -1,0 +1,1 @@
+"""Sources to labelled lazy arrays, and results to files."""

@@ -1,0 +1,45 @@
+"""Progress of long work, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[int], None]
+
+_SECONDS_BETWEEN_LOG_LINES = 5.0
+
+
+@contextmanager
+def progress_bar(label: str, total_rows: int, *, show: bool) -> Iterator[Advance]:
+    """Yield a function to call with each further number of rows done.
+
+    A terminal or notebook gets a bar; a log file gets a line every few seconds.
+    """
+    if not show:
+        yield lambda rows: None
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):
+        yield _log_lines(label, total_rows)
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(f"{label} {total_rows:,} rows", total=total_rows)
+        yield lambda rows: bar.advance(task, rows)
+
+
+def _log_lines(label: str, total_rows: int) -> Advance:
+    done, last_line = 0, time.monotonic()
+
+    def advance(rows: int) -> None:
+        nonlocal done, last_line
+        done += rows
+        if time.monotonic() - last_line >= _SECONDS_BETWEEN_LOG_LINES:
+            last_line = time.monotonic()
+            print(f"{label} {total_rows:,} rows: {done / total_rows:.0%}", file=sys.stderr)
+
+    return advance

@@ -1,0 +1,1 @@
+"""Test signals, and the data model that turns a signal into observations."""

@@ -1,0 +1,88 @@
+"""The noisy dilation model, y(x) = gain · f((x − t) / (1 − τ)) + noise, as a row reader."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.base import tokenize
+from numpy.typing import NDArray
+
+from daskmra.errors import warn
+from daskmra.rows import RowReader
+from daskmra.simulation.signals import Grid, Signal, SpatialSignal
+
+_STREAM_SAMPLES = 2**16
+_TOLERATED_ENERGY_LOSS = 0.01
+
+
+@dataclass(frozen=True)
+class Model:
+    signal: Signal
+    grid: Grid
+    eta: float
+    noise_std: float
+    gain_std: float
+    max_shift: float
+    seed: int
+
+    @property
+    def max_dilation(self) -> float:
+        return math.sqrt(3) * self.eta
+
+
+class SimulatedRows(RowReader):
+    """Rows drawn in fixed runs, each run from its own random stream.
+
+    A row thus depends on the seed and its index alone: not on the chunking, the scheduler or the
+    number of rows asked for.
+    """
+
+    def __init__(self, model: Model, n_rows: int, dtype: np.dtype[Any]) -> None:
+        self.model = model
+        self.shape = (n_rows, model.grid.n_samples)
+        self.dtype = dtype
+        self.chunk_rows = max(1, _STREAM_SAMPLES // model.grid.n_samples)
+        self.identity = f"simulation-{tokenize(model, dtype)}"
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        size = self.chunk_rows
+        runs = range(start // size, -(-stop // size))
+        rows = np.empty((len(runs), size, self.shape[1]), self.dtype)
+        for run, out in zip(runs, rows, strict=True):
+            self._draw(run, out)
+        skipped = runs.start * size
+        return rows.reshape(-1, self.shape[1])[start - skipped : stop - skipped]
+
+    def _draw(self, run: int, out: NDArray[Any]) -> None:
+        model = self.model
+        random = np.random.Generator(np.random.SFC64([model.seed, run]))
+        scales = 1 - model.max_dilation * random.uniform(-1, 1, len(out))
+        shifts = model.max_shift * random.uniform(-1, 1, len(out))
+        gains = 1 + model.gain_std * random.standard_normal(len(out))
+        signals = model.signal.render(model.grid, scales, shifts, self.dtype)
+        np.multiply(signals, gains[:, None].astype(self.dtype), out=out)
+        if model.noise_std > 0:
+            out += model.noise_std * random.standard_normal(out.shape, dtype=self.dtype)
+
+
+def warn_if_grid_distorts(model: Model) -> None:
+    """Warn when the most stretched copy leaves the window, or the most compressed one aliases."""
+    if not isinstance(model.signal, SpatialSignal):
+        return
+    n, dx = model.grid.n_samples, model.grid.dx
+    stretched = model.signal.samples(Grid(2 * n, dx), 1 + model.max_dilation) ** 2
+    inside = stretched[n - n // 2 : 2 * n - n // 2]
+    if inside.sum() < (1 - _TOLERATED_ENERGY_LOSS) * stretched.sum():
+        warn(
+            f"The most stretched copies lose {1 - inside.sum() / stretched.sum():.0%} of their "
+            f"energy outside the window of {n} samples. Raise n_samples (--samples)."
+        )
+    compressed = model.signal.samples(Grid(4 * n, dx / 4), 1 - model.max_dilation)
+    power = np.abs(np.fft.rfft(compressed)) ** 2
+    aliased = power[n // 2 + 1 :].sum()
+    if aliased > _TOLERATED_ENERGY_LOSS * power.sum():
+        warn(
+            f"The most compressed copies have {aliased / power.sum():.0%} of their energy above "
+            "the Nyquist frequency, where it aliases. Sample the signal more finely."
+        )

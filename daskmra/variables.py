@@ -1,0 +1,125 @@
+"""Every output variable and the attributes of a stored result, each declared once."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskmra._version import __version__
+from daskmra.errors import DaskmraError
+
+FORMAT_VERSION = 1
+
+Kind = Literal["summary", "estimate"]
+Quantity = Literal["amplitude", "power", "power squared", "frequency", "omega", "position"]
+
+_SPECTRUM = ("frequency",)
+
+
+@dataclass(frozen=True)
+class Variable:
+    long_name: str
+    dims: tuple[str, ...] = ()
+    quantity: Quantity | None = None
+
+
+VARIABLES = {
+    "frequency": Variable("frequency", _SPECTRUM, "frequency"),
+    "omega": Variable("angular frequency", _SPECTRUM, "omega"),
+    "x": Variable("position", ("x",), "position"),
+    "observations": Variable("observations", ("observation", "x"), "amplitude"),
+    "true_signal": Variable("true signal", ("x",), "amplitude"),
+    "true_power": Variable("true power spectrum", _SPECTRUM, "power"),
+    "n_observations": Variable("rows counted"),
+    "n_skipped": Variable("rows skipped for holding NaN or infinity"),
+    "mean_power": Variable("mean periodogram, noise floor included", _SPECTRUM, "power"),
+    "band_start": Variable("first frequency bin of the band", ("band",)),
+    "band_covariance": Variable(
+        "covariance between rows of the periodogram summed over bands",
+        ("band", "other_band"),
+        "power squared",
+    ),
+    "power": Variable("power spectrum of the hidden signal", _SPECTRUM, "power"),
+    "smoothed_power": Variable("smoothed mean periodogram less the noise", _SPECTRUM, "power"),
+    "noise_power": Variable("noise floor", _SPECTRUM, "power"),
+    "eta": Variable("standard deviation of the dilations"),
+    "noise_std": Variable("standard deviation of the noise per sample", (), "amplitude"),
+    "smoothing": Variable("width of the Gaussian behind smoothed_power", (), "omega"),
+    "signal": Variable("hidden signal, if its transform is real and positive", ("x",), "amplitude"),
+    "eta_unidentified": Variable("the data do not identify eta"),
+}
+
+# What each flag means to the user, and what to do about it.
+FLAG_MESSAGES = {
+    "eta_unidentified": (
+        "These data do not identify η, so the spectrum may be far off. "
+        "Give eta (--eta) if you know it, or add observations."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The sample axis of the observations, and their units."""
+
+    n_samples: int
+    dx: float
+    sample_units: str = ""
+    value_units: str = ""
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "Axis":
+        attrs = result.attrs
+        return cls(
+            int(attrs["n_samples"]), float(attrs["dx"]), attrs["sample_units"], attrs["value_units"]
+        )
+
+    def frequency_coords(self) -> dict[str, xr.Variable]:
+        frequency = np.fft.rfftfreq(self.n_samples, self.dx)
+        return {
+            "frequency": self.label("frequency", frequency),
+            "omega": self.label("omega", 2 * np.pi * frequency),
+        }
+
+    def label(self, name: str, values: ArrayLike, further: tuple[Any, ...] = ()) -> xr.Variable:
+        """Give values the dimensions, long name and units declared for `name`."""
+        declared = VARIABLES[name]
+        attrs = {"long_name": declared.long_name}
+        if units := self._units(declared.quantity):
+            attrs["units"] = units
+        return xr.Variable(further + declared.dims, values, attrs)
+
+    def _units(self, quantity: Quantity | None) -> str:
+        x, y = self.sample_units, self.value_units
+        transform = f"({y} {x})" if x else f"({y})"
+        return {
+            None: "",
+            "position": x,
+            "amplitude": y,
+            "frequency": x and ("Hz" if x == "s" else f"1/{x}"),
+            "omega": x and f"rad/{x}",
+            "power": y and f"{transform}^2",
+            "power squared": y and f"{transform}^4",
+        }[quantity]
+
+
+def format_attrs(kind: Kind) -> dict[str, Any]:
+    return {"daskmra_kind": kind, "format_version": FORMAT_VERSION, "daskmra_version": __version__}
+
+
+def check_format(result: object, kinds: tuple[Kind, ...], name: str) -> None:
+    """Refuse anything but a result of one of these kinds, in a format this release reads."""
+    kind = result.attrs.get("daskmra_kind") if isinstance(result, xr.Dataset) else None
+    if not isinstance(result, xr.Dataset) or kind not in kinds:
+        found = f"a daskmra {kind}" if kind else "something else, or has lost its attributes"
+        raise DaskmraError(
+            f"Expected a daskmra {' or '.join(kinds)}, but {name} is {found}. "
+            "Summaries come from summarize; estimates come from unbias and estimate."
+        )
+    if result.attrs["format_version"] > FORMAT_VERSION:
+        raise DaskmraError(
+            f"{name} is in format {result.attrs['format_version']}, written by daskmra "
+            f"{result.attrs['daskmra_version']}; this is {__version__}. Upgrade daskmra."
+        )
