@@ -1,0 +1,78 @@
+# One run on a cluster of its own, which the operator removes when the run ends.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: daskmra-job
+  labels:
+    app.kubernetes.io/name: daskmra # The operator copies it to each pod, for network-policy.yaml.
+spec:
+  job:
+    spec:
+      restartPolicy: Never # Here only: the scheduler and workers are Deployments, which refuse it.
+      <<: &pod
+        automountServiceAccountToken: false
+        securityContext:
+          runAsNonRoot: true
+          fsGroup: 10001
+          fsGroupChangePolicy: OnRootMismatch
+          seccompProfile: {type: RuntimeDefault}
+        volumes:
+          - {name: data, persistentVolumeClaim: {claimName: daskmra-data}}
+          - {name: tmp, emptyDir: {}}
+      containers:
+        - name: client
+          <<: &container
+            image: daskmra
+            securityContext:
+              allowPrivilegeEscalation: false
+              readOnlyRootFilesystem: true
+              capabilities: {drop: [ALL]}
+            volumeMounts:
+              - {name: data, mountPath: /data}
+              - {name: tmp, mountPath: /tmp}
+          args:
+            - daskmra
+            - estimate
+            - /data/observations.zarr
+            - --output=/data/estimate.nc
+            - --checkpoint=/data/checkpoint
+            - --scheduler=$(DASK_SCHEDULER_ADDRESS)
+            - --timeout=900 # New nodes take minutes to start and to pull the image.
+          resources: {requests: {cpu: "1", memory: 2Gi}, limits: {memory: 2Gi}}
+  cluster:
+    spec:
+      scheduler:
+        spec:
+          <<: *pod
+          containers:
+            - name: scheduler
+              <<: *container
+              args: [dask, scheduler, --host=0.0.0.0, --port=8786, --dashboard-address=0.0.0.0:8787]
+              ports:
+                - {name: tcp-comm, containerPort: 8786}
+                - {name: http-dashboard, containerPort: 8787}
+              readinessProbe: {httpGet: {port: http-dashboard, path: /health}, periodSeconds: 5}
+              resources: {requests: {cpu: "1", memory: 2Gi}, limits: {memory: 2Gi}}
+        service:
+          type: ClusterIP
+          selector: {dask.org/cluster-name: daskmra-job, dask.org/component: scheduler}
+          ports: # The operator finds these by name.
+            - {name: tcp-comm, port: 8786, targetPort: tcp-comm}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard}
+      worker:
+        replicas: 8
+        spec:
+          <<: *pod
+          containers:
+            - name: worker
+              <<: *container
+              args:
+                - dask
+                - worker
+                - $(DASK_SCHEDULER_ADDRESS)
+                - --name=$(DASK_WORKER_NAME) # The operator scales down by this name.
+                - --nthreads=1
+                - --no-nanny # Kubernetes restarts a worker that dies.
+                - --no-dashboard
+                - --dashboard-address=127.0.0.1:0
+              resources: {requests: {cpu: "1", memory: 1Gi}, limits: {memory: 1Gi}}
