@@ -11,10 +11,11 @@ _SECONDS_BETWEEN_LOG_LINES = 5.0
 
 
 @contextmanager
-def progress_bar(label: str, total_rows: int, *, show: bool) -> Iterator[Advance]:
+def progress_bar(label: str, total_rows: int, *, show: bool, done: int = 0) -> Iterator[Advance]:
     """Yield a function to call with each further number of rows done.
 
-    A terminal or notebook gets a bar; a log file gets a line every few seconds.
+    A terminal or notebook gets a bar; a log file gets a line every few seconds. `done` rows
+    were finished by an earlier run.
     """
     if not show:
         yield lambda rows: None
@@ -23,17 +24,19 @@ def progress_bar(label: str, total_rows: int, *, show: bool) -> Iterator[Advance
     from rich.console import Console
     from rich.progress import Progress
 
+    if done:
+        print(f"Going on from a checkpoint of {done:,} rows", file=sys.stderr)
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
-        yield _log_lines(label, total_rows)
+        yield _log_lines(label, total_rows, done)
         return
     with Progress(console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(f"{label} {total_rows:,} rows", total=total_rows)
+        task = bar.add_task(f"{label} {total_rows:,} rows", total=total_rows, completed=done)
         yield lambda rows: bar.advance(task, rows)
 
 
-def _log_lines(label: str, total_rows: int) -> Advance:
-    done, last_line = 0, time.monotonic()
+def _log_lines(label: str, total_rows: int, done: int) -> Advance:
+    last_line = time.monotonic()
 
     def advance(rows: int) -> None:
         nonlocal done, last_line

@@ -2,14 +2,21 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from daskmra.cli.options import together
 from daskmra.errors import DaskmraError, check_number
+from daskmra.urls import describe_error, redact
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
+
+_SECONDS_TO_CLOSE = 5
+_TLS_SETTINGS = "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, ...__CLIENT__CERT and ...__CLIENT__KEY"
 
 cluster_options = together(
     click.option("--workers", type=click.IntRange(min=1), help="Start this many local processes."),
@@ -50,7 +57,7 @@ class Cluster:
         from distributed import Client, LocalCluster
 
         if self.scheduler is not None:
-            with Client(self.scheduler, timeout=self.timeout):
+            with _join(self.scheduler, self.timeout):
                 yield
             return
         # The HTTP server starts even with no dashboard, and by default on every interface.
@@ -64,3 +71,74 @@ class Cluster:
         )
         with local, Client(local):
             yield
+
+
+@contextmanager
+def _join(address: str, timeout: float) -> Iterator[None]:
+    # Dask logs a traceback for each failure that is then reported here in a sentence.
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
+    loggers.append(logging.getLogger("distributed.client"))
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL)
+    try:
+        client = _connect(address, timeout)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                client.close(timeout=_SECONDS_TO_CLOSE)
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _connect(address: str, timeout: float) -> "Client":
+    from distributed import Client
+    from distributed.comm import CommClosedError
+
+    is_tls = address.startswith("tls://")
+    name = redact(address)
+    try:
+        security = _security(is_tls)
+        return Client(address, timeout=timeout, security=security)
+    except DaskmraError:
+        raise
+    except OSError as error:
+        cause = error.__cause__ or error
+        if is_tls and (isinstance(error, CommClosedError) or "SSL" in str(cause)):
+            raise DaskmraError(
+                f"The scheduler at {name} turned the TLS connection away, or is not trusted "
+                f"({describe_error(cause)}). Both sides need certificates from one authority: "
+                f"check {_TLS_SETTINGS}."
+            ) from None
+        if isinstance(error, CommClosedError):
+            raise DaskmraError(
+                f"The scheduler at {name} turned the connection away. If it requires TLS, give "
+                f"its tls:// address and set {_TLS_SETTINGS}."
+            ) from None
+        raise DaskmraError(
+            f"Cannot reach a scheduler at {name} within {timeout:g} s. Check the address and that "
+            "the scheduler is running, or raise --timeout."
+        ) from None
+    except (ValueError, RuntimeError, AssertionError) as error:
+        raise DaskmraError(
+            f"Cannot use the scheduler address {name} ({describe_error(error)}). Give it as "
+            "tcp://HOST:PORT, or as tls://HOST:PORT where encryption is required."
+        ) from None
+
+
+def _security(is_tls: bool) -> "Security":
+    """Return Dask's own TLS settings, having checked that they can be used."""
+    from distributed import Security
+
+    try:
+        security = Security()
+        context = security.get_connection_args("client")["ssl_context"]
+    except (OSError, ValueError) as error:
+        raise DaskmraError(
+            f"Cannot load the TLS certificates ({describe_error(error)}). Check {_TLS_SETTINGS}."
+        ) from None
+    if is_tls and context is None:
+        raise DaskmraError(f"A tls:// address needs a client certificate. Set {_TLS_SETTINGS}.")
+    return security

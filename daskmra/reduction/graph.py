@@ -1,6 +1,9 @@
 """The Dask graph of the pass: fused read-and-reduce tasks under a tree of merges."""
 
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,11 +12,15 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmra.execution import RowTask, run_tasks
+from daskmra.execution import RowTask, one_blas_thread, run_tasks
 from daskmra.progress import progress_bar
+from daskmra.reduction.checkpoint import Checkpoint, Progress, Subject
+from daskmra.reduction.checkpoint_file import CheckpointFile
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.kernel import block_moments
-from daskmra.reduction.moments import Moments, merge_moments
+from daskmra.reduction.moments import Moments
+from daskmra.reduction.parts import Part, merge_parts, witness_of
+from daskmra.reduction.plan import Span, cut, plan_tasks, remaining
 from daskmra.rows import BLOCK_BYTES, RowReader, reader_of
 
 
@@ -21,7 +28,7 @@ from daskmra.rows import BLOCK_BYTES, RowReader, reader_of
 class RunOptions:
     """How the pass runs. None of these changes its result."""
 
-    checkpoint: str | None = None
+    checkpoint: str | None = field(default=None, repr=False)
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
     timeout: float = 120.0
     progress: bool = False
@@ -30,39 +37,87 @@ class RunOptions:
 def reduce_rows(array: da.Array, cleaning: Cleaning, run: RunOptions) -> Moments:
     """Compute the moments of an array of shape (rows, *further, samples)."""
     reader = reader_of(array)
-    tasks = _array_tasks(array, cleaning) if reader is None else _reader_tasks(reader, cleaning)
-    with progress_bar("Summarizing", array.shape[0], show=run.progress) as advance:
-        return run_tasks(tasks, merge_moments, advance)
+    checkpoint = None
+    if run.checkpoint is not None:
+        file = CheckpointFile(run.checkpoint, run.storage_options)
+        checkpoint = Checkpoint(file, _subject(array, cleaning))
+    progress = Progress() if checkpoint is None else checkpoint.progress
+
+    if spans := remaining(array.shape[0], progress.done):
+        tasks = row_tasks(array, spans, cleaning)
+        with (
+            nullcontext() if checkpoint is None else checkpoint.recording() as collect,
+            progress_bar(
+                "Summarizing", array.shape[0], show=run.progress, done=progress.n_rows
+            ) as advance,
+        ):
+            part = run_tasks(
+                tasks,
+                merge_parts,
+                advance,
+                timeout=run.timeout,
+                check_access=None if reader is None else reader.check_access,
+                collect=collect,
+            )
+        progress = progress.including(spans, part)
+    assert progress.part is not None
+    return progress.part.moments
 
 
-def _reader_tasks(reader: RowReader, cleaning: Cleaning) -> list[RowTask]:
-    cuts = [*range(0, reader.shape[0], reader.block_rows), reader.shape[0]]
-    return [
-        RowTask(start, stop, dask.delayed(_read_and_reduce)(reader, start, stop, cleaning))
-        for start, stop in pairwise(cuts)
-    ]
+def row_tasks(array: da.Array, spans: Sequence[Span], cleaning: Cleaning) -> list[RowTask]:
+    """Return the leaves of the graph, for these spans of rows."""
+    reader = reader_of(array)
+    if reader is None:
+        return [task for span in spans for task in _array_tasks(array, span, cleaning)]
+    # Bound in a partial, the reader is neither searched for Dask objects nor hashed for each task.
+    reduce = dask.delayed(partial(_read_and_reduce, reader, cleaning), name="summarize", pure=False)
+    return [RowTask(*span, reduce(*span)) for span in plan_tasks(spans, reader.block_rows)]
 
 
-def _read_and_reduce(reader: RowReader, start: int, stop: int, cleaning: Cleaning) -> Moments:
-    return block_moments(reader.read(start, stop), start, cleaning)
+def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
+    if reader := reader_of(array):
+        return Subject(reader.identity, reader.shape, cleaning, reader.read)
+    # Dask names an array by its inputs and operations, or at random where it cannot hash them.
+    return Subject(array.name, array.shape, cleaning, lambda a, b: np.asarray(array[a:b]))
 
 
-def _array_tasks(array: da.Array, cleaning: Cleaning) -> list[RowTask]:
-    if any(n > 1 for n in array.numblocks[1:]):
-        array = array.rechunk(("auto", *[-1] * (array.ndim - 1)), block_size_limit=BLOCK_BYTES)
+def _read_and_reduce(reader: RowReader, cleaning: Cleaning, start: int, stop: int) -> Part:
+    total = None
+    for first, last in cut((start, stop), reader.block_rows):
+        part = _reduce(reader.read(first, last), first, cleaning)
+        total = part if total is None else merge_parts([total, part])
+    assert total is not None
+    return total
+
+
+def _reduce(block: NDArray[Any], first_row: int, cleaning: Cleaning) -> Part:
+    with one_blas_thread():
+        return Part(block_moments(block, first_row, cleaning), (witness_of(block, first_row),))
+
+
+def _array_tasks(array: da.Array, span: Span, cleaning: Cleaning) -> list[RowTask]:
+    array = _in_whole_rows(array[span[0] : span[1]])
     # Keeping every axis lets Dask fuse the kernel with whatever produces the block.
     parts = array.map_blocks(
-        _reduce_block,
-        cleaning,
+        partial(_reduce_block, cleaning, span[0]),
         chunks=(1,) * array.ndim,
         meta=np.empty((0,) * array.ndim, object),
     )
-    cuts = accumulate(array.chunks[0], initial=0)
+    cuts = accumulate(array.chunks[0], initial=span[0])
     return [
         RowTask(start, stop, part)
         for (start, stop), part in zip(pairwise(cuts), parts.to_delayed().ravel(), strict=True)
+        if start < stop
     ]
 
 
-def _reduce_block(block: NDArray[Any], cleaning: Cleaning, block_info: Any = None) -> Moments:
-    return block_moments(block, block_info[0]["array-location"][0][0], cleaning)
+def _in_whole_rows(array: da.Array) -> da.Array:
+    if any(n > 1 for n in array.numblocks[1:]):
+        return array.rechunk(("auto", *[-1] * (array.ndim - 1)), block_size_limit=BLOCK_BYTES)
+    return array
+
+
+def _reduce_block(
+    cleaning: Cleaning, offset: int, block: NDArray[Any], block_info: Any = None
+) -> Part:
+    return _reduce(block, offset + block_info[0]["array-location"][0][0], cleaning)

@@ -1,0 +1,184 @@
+"""Knowing that a cluster is there, and that its workers are fit for the work."""
+
+import asyncio
+import pickle
+import pkgutil
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import cloudpickle
+from distributed import Client
+
+from daskmra._version import __version__
+from daskmra.errors import DaskmraError
+from daskmra.urls import describe_error
+
+POLL_SECONDS = 0.25
+# Dask's own check of versions leaves these out.
+_LIBRARIES = ("numpy", "scipy", "zarr")
+_VERSION_NAME = "daskmra:__version__"
+# A short timeout is meant for absent workers, not for ones that are busy importing SciPy.
+_LEAST_SECONDS_TO_ANSWER = 30.0
+_MOST_NAMED = 5
+
+
+class ClusterError(DaskmraError):
+    """A fault of the cluster, rather than of the rows that it was working on."""
+
+
+class Workers:
+    """A client's workers. Each is checked once, when it is first seen."""
+
+    def __init__(
+        self, client: Client, timeout: float, check_access: Callable[[], None] | None
+    ) -> None:
+        self.client, self.timeout = client, timeout
+        self.address = client.scheduler.address if client.scheduler else "a closed client"
+        self.n_threads = 0
+        self._check_access = check_access
+        self._checked: set[str] = set()
+        self._last_seen = time.monotonic()
+
+    def wait_for_one(self) -> None:
+        """Check the scheduler and the workers, waiting for a first one if there is none."""
+        if not self._checked:
+            self._check_scheduler()
+        self.check_newcomers()
+        if self.n_threads == 0:
+            # A cluster that scales with demand starts no worker until it is given a task.
+            demand = self.client.submit(int, pure=False)
+            try:
+                while self.n_threads == 0:
+                    time.sleep(POLL_SECONDS)
+                    self.check_newcomers()
+            finally:
+                demand.release()
+
+    def check_newcomers(self, absent_for: float = 0.0) -> None:
+        """Raise if a new worker is unfit, or if there has been no worker for too long."""
+        threads = self._ask_scheduler(self.client.nthreads)
+        self.n_threads = sum(threads.values())
+        if newcomers := sorted(threads.keys() - self._checked):
+            self._check(newcomers)
+        if threads:
+            self._last_seen = time.monotonic()
+        elif max(absent_for, time.monotonic() - self._last_seen) >= self.timeout:
+            what = "lost all its workers, and had none" if self._checked else "had no workers"
+            raise ClusterError(
+                f"The scheduler at {self.address} {what} for {self.timeout:g} s. Start workers or "
+                "raise timeout (--timeout), and run again; a checkpoint keeps what was done."
+            )
+
+    def ask(self, request: Callable[[], Any], seconds: float | None = None) -> Any:
+        """Make a call of the client's that would otherwise wait for ever, or raise TimeoutError."""
+
+        async def bounded() -> Any:
+            return await asyncio.wait_for(request(), seconds or self.timeout)
+
+        return self.client.sync(bounded)
+
+    def _ask_scheduler(self, request: Callable[[], Any]) -> Any:
+        seconds = max(self.timeout, _LEAST_SECONDS_TO_ANSWER)
+        try:
+            if self.client.status == "running":
+                return self.ask(request, seconds)
+            cause = "the connection closed"
+        except TimeoutError:
+            cause = f"no answer in {seconds:g} s"
+        except (OSError, RuntimeError, asyncio.CancelledError):
+            cause = "the connection closed"
+        raise ClusterError(
+            f"Lost the scheduler at {self.address} ({cause}). Restart it and run again; a "
+            "checkpoint keeps what was done."
+        )
+
+    def _check_scheduler(self) -> None:
+        try:
+            version = self._ask_scheduler(
+                lambda: self.client.run_on_scheduler(pkgutil.resolve_name, _VERSION_NAME)
+            )
+        except (ImportError, AttributeError) as error:
+            version = error
+        if fault := _version_fault(version):
+            raise ClusterError(f"The scheduler at {self.address} {fault}")
+
+    def _check(self, addresses: list[str]) -> None:
+        # The first question is put in the standard library's terms, which any worker can read.
+        versions = self._run_on(addresses, pkgutil.resolve_name, _VERSION_NAME)
+        faults = {address: _version_fault(version) for address, version in versions.items()}
+        if able := [address for address, fault in faults.items() if not fault]:
+            check = cloudpickle.dumps(self._check_access)
+            faults |= self._run_on(able, _inspect, _library_versions(), check)
+        by_fault: dict[str, list[str]] = {}
+        for address, fault in faults.items():
+            if isinstance(fault, Exception):
+                fault = _version_fault(fault)
+            if fault:
+                by_fault.setdefault(fault, []).append(address)
+        if by_fault:
+            raise ClusterError(
+                "\n".join(f"{_name(workers)} {fault}" for fault, workers in by_fault.items())
+            )
+        self._checked.update(faults)
+
+    def _run_on(self, addresses: list[str], function: Any, *args: Any) -> dict[str, Any]:
+        """Return each worker's answer or exception, leaving out those that have just gone."""
+        seconds = max(self.timeout, _LEAST_SECONDS_TO_ANSWER)
+        try:
+            answers = self.ask(
+                lambda: self.client.run(function, *args, workers=addresses, on_error="return"),
+                seconds,
+            )
+        except OSError:
+            present = self._ask_scheduler(self.client.nthreads)
+            if not present.keys() >= set(addresses):
+                return {}
+            raise ClusterError(
+                f"{_name(addresses)} did not answer in {seconds:g} s. Check that the scheduler "
+                "can reach them and that they can reach the data, or raise timeout (--timeout)."
+            ) from None
+        return {address: a for address, a in answers.items() if not isinstance(a, OSError)}
+
+
+def _name(addresses: list[str]) -> str:
+    if len(addresses) == 1:
+        return f"Worker {addresses[0]}"
+    others = len(addresses) - _MOST_NAMED
+    more = f" and {others} more" if others > 0 else ""
+    return f"Each of the workers {', '.join(addresses[:_MOST_NAMED])}{more}"
+
+
+def _version_fault(version: str | Exception) -> str | None:
+    remedy = f"Install daskmra {__version__} there."
+    if isinstance(version, Exception):
+        return f"cannot import daskmra ({describe_error(version)}). {remedy}"
+    return None if version == __version__ else f"has daskmra {version}. {remedy}"
+
+
+def _library_versions() -> dict[str, str]:
+    return {name: import_module(name).__version__ for name in _LIBRARIES}
+
+
+async def _inspect(client_versions: dict[str, str], pickled_check: bytes) -> str | None:
+    # Off the worker's event loop, which has heartbeats to send.
+    return await asyncio.to_thread(_own_fault, client_versions, pickled_check)
+
+
+def _own_fault(client_versions: dict[str, str], pickled_check: bytes) -> str | None:
+    """Say what is wrong with this worker, as the rest of a sentence that names it."""
+    try:
+        for name, version in _library_versions().items():
+            wanted = client_versions[name]
+            if version.partition(".")[0] != wanted.partition(".")[0]:
+                return f"has {name} {version}, and the client {wanted}. Install the same on both."
+        if check_access := pickle.loads(pickled_check):
+            check_access()
+    except DaskmraError as error:
+        return f"cannot read the data. {error}"
+    except ImportError as error:
+        return f"lacks a package ({describe_error(error)}). Install it there."
+    except Exception as error:
+        return f"cannot read the data ({describe_error(error)}). Check its access to them."
+    return None

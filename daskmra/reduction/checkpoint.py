@@ -1,0 +1,145 @@
+"""Saved progress of a pass: which rows are counted, and their moments."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError, warn
+from daskmra.execution import Collect
+from daskmra.reduction.checkpoint_file import Arrays, CheckpointFile, Header
+from daskmra.reduction.cleaning import Cleaning
+from daskmra.reduction.moments import Moments
+from daskmra.reduction.parts import Part, Witness, digest, merge_parts
+from daskmra.reduction.plan import Span
+
+SECONDS_BETWEEN_SAVES = 2.0
+# A large summary or a slow store is saved less often, to hold saving to this share of the time.
+_SHARE_OF_TIME = 0.1
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The data and options of a pass, which a checkpoint must match."""
+
+    identity: str
+    shape: tuple[int, ...]
+    cleaning: Cleaning
+    read: Callable[[int, int], NDArray[Any]]
+
+    def header(self) -> Header:
+        return {
+            "identity": hashlib.sha256(self.identity.encode(errors="replace")).hexdigest(),
+            "row_shape": list(self.shape[1:]),
+            "options": asdict(self.cleaning),
+        }
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Rows and their moments in one value, so that no interrupt can put them out of step."""
+
+    done: tuple[Span, ...] = ()
+    part: Part | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return sum(stop - start for start, stop in self.done)
+
+    def including(self, spans: Iterable[Span], part: Part) -> "Progress":
+        done: list[Span] = []
+        for start, stop in sorted([*self.done, *spans]):
+            if done and done[-1][1] == start:
+                start = done.pop()[0]
+            done.append((start, stop))
+        return Progress(tuple(done), part if self.part is None else merge_parts([self.part, part]))
+
+
+class Checkpoint:
+    """Loads and verifies earlier progress, then saves further progress every few seconds."""
+
+    def __init__(self, file: CheckpointFile, subject: Subject) -> None:
+        self._file, self._subject = file, subject
+        stored = file.load()
+        self.progress = Progress() if stored is None else self._verified(*stored)
+        self._saved: Progress | None = None
+        self._next_save = 0.0
+        self._has_warned = False
+
+    @contextmanager
+    def recording(self) -> Iterator[Collect]:
+        """Yield the function to give finished work to, and save it however the block ends."""
+        # An unwritable folder should stop the run now, and not after hours.
+        self._save()
+        try:
+            yield self._add
+        finally:
+            self._save_or_warn()
+
+    def _add(self, start: int, stop: int, part: Part) -> None:
+        self.progress = self.progress.including([(start, stop)], part)
+        began = time.monotonic()
+        if began >= self._next_save:
+            self._save_or_warn()
+            spent = time.monotonic() - began
+            self._next_save = began + max(SECONDS_BETWEEN_SAVES, spent / _SHARE_OF_TIME)
+
+    def _save_or_warn(self) -> None:
+        try:
+            self._save()
+        except DaskmraError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warn(f"Progress is not being saved, though the pass goes on. {error}")
+
+    def _save(self) -> None:
+        progress, part = self.progress, self.progress.part
+        if progress is self._saved:
+            return
+        witnesses = () if part is None else part.witnesses
+        header = self._subject.header() | {"done": progress.done, "witnesses": witnesses}
+        self._file.save(header, {} if part is None else vars(part.moments))
+        self._saved = progress
+
+    def _verified(self, header: Header, arrays: Arrays) -> Progress:
+        try:
+            done = tuple((int(start), int(stop)) for start, stop in header["done"])
+            if not done:
+                return Progress()
+            moments = Moments(**{field.name: arrays[field.name] for field in fields(Moments)})
+            part = Part(moments, tuple(Witness(*witness) for witness in header["witnesses"]))
+            stored = {key: header[key] for key in self._subject.header()}
+        except (KeyError, TypeError, ValueError):
+            raise self._file.damaged() from None
+        progress = Progress(done, part)
+        if (moments.count + moments.skipped != progress.n_rows).any():
+            raise self._file.damaged()
+        if difference := self._difference(stored, done[-1][1], part.witnesses):
+            raise DaskmraError(
+                f"The checkpoint in {self._file.name} {difference}. Choose another folder, or "
+                "delete this checkpoint, to start afresh."
+            )
+        return progress
+
+    def _difference(self, stored: Header, end: int, witnesses: Iterable[Witness]) -> str | None:
+        subject, wanted = self._subject, self._subject.header()
+        if stored["row_shape"] != wanted["row_shape"]:
+            return (
+                f"is of other data, with rows of shape {tuple(stored['row_shape'])} and not "
+                f"{subject.shape[1:]}"
+            )
+        if stored["identity"] != wanted["identity"]:
+            return "is of other data, or of the same data opened or computed in another way"
+        for name, value in wanted["options"].items():
+            if (was := stored["options"].get(name)) != value:
+                return f"was made with other options: {name}={was!r} and not {value!r}"
+        if end > subject.shape[0]:
+            return f"is of other data: it reaches row {end:,}, and there are {subject.shape[0]:,}"
+        for start, stop, known in witnesses:
+            if digest(subject.read(start, stop)) != known:
+                return f"is of other data: rows {start:,} to {stop:,} have changed since"
+        return None

@@ -1,0 +1,104 @@
+"""The one file of a checkpoint, in a local folder or an object store, replaced atomically."""
+
+import io
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra._version import __version__
+from daskmra.errors import DaskmraError
+from daskmra.urls import describe_error, is_remote, redact
+
+FORMAT_VERSION = 1
+FILE_NAME = "checkpoint.npz"
+
+Header = dict[str, Any]
+Arrays = dict[str, NDArray[Any]]
+
+
+class CheckpointFile:
+    """A JSON header and NumPy arrays in a zip archive, whose checksums expose damage."""
+
+    def __init__(self, folder: str, storage_options: Mapping[str, Any] | None) -> None:
+        self.name = redact(folder)
+        self._folder = folder
+        self._options = dict(storage_options or {})
+
+    def load(self) -> tuple[Header, Arrays] | None:
+        """Return what was last saved, or None if nothing was."""
+        try:
+            content = self._read()
+        except FileNotFoundError:
+            return None
+        except Exception as error:
+            raise self._unreachable("read", error) from None
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(arrays.pop("header").tobytes())
+            version, writer = header["format_version"], header["daskmra_version"]
+        except Exception:
+            raise self.damaged() from None
+        if version != FORMAT_VERSION:
+            raise DaskmraError(
+                f"The checkpoint in {self.name} has format {version}, from daskmra {writer}; this "
+                f"is daskmra {__version__}, which reads format {FORMAT_VERSION}. Go on with that "
+                "version, or choose another folder to start afresh."
+            )
+        return header, arrays
+
+    def save(self, header: Header, arrays: Arrays) -> None:
+        header = {"format_version": FORMAT_VERSION, "daskmra_version": __version__, **header}
+        contents: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        buffer = io.BytesIO()
+        np.savez(buffer, **contents, **arrays)
+        try:
+            self._write(buffer.getvalue())
+        except Exception as error:
+            raise self._unreachable("write", error) from None
+
+    def damaged(self) -> DaskmraError:
+        return DaskmraError(
+            f"{FILE_NAME} in {self.name} is damaged, or is not a checkpoint. Delete it, or choose "
+            "another folder, to start afresh."
+        )
+
+    def _read(self) -> bytes:
+        if not is_remote(self._folder):
+            return Path(self._folder, FILE_NAME).read_bytes()
+        filesystem, path = self._remote()
+        return filesystem.cat_file(path)
+
+    def _write(self, content: bytes) -> None:
+        if is_remote(self._folder):
+            # An object store shows the whole of an upload or none of it.
+            filesystem, path = self._remote()
+            filesystem.pipe_file(path, content)
+            return
+        folder = Path(self._folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = folder / f".{FILE_NAME}.{uuid.uuid4().hex}"
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(folder / FILE_NAME)
+        for left_by_a_kill in folder.glob(f".{FILE_NAME}.*"):
+            left_by_a_kill.unlink(missing_ok=True)
+
+    def _remote(self) -> tuple[Any, str]:
+        filesystem, folder = fsspec.url_to_fs(self._folder, **self._options)
+        return filesystem, f"{folder.rstrip('/')}/{FILE_NAME}"
+
+    def _unreachable(self, verb: str, error: Exception) -> DaskmraError:
+        return DaskmraError(
+            f"Cannot {verb} the checkpoint in {self.name} ({describe_error(error, self._options)})."
+            " Give a folder, or a URL with its storage_options, that can be read and written."
+        )

@@ -1,0 +1,48 @@
+"""What a task of the pass returns: moments, and a way to recognise the rows they came from."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.reduction.moments import Moments, merge_moments
+
+_WITNESS_VALUES = 2**14
+_MOST_WITNESSES = 4
+
+
+class Witness(NamedTuple):
+    """A digest of a few rows, to be compared with the data before a checkpoint is trusted."""
+
+    start: int
+    stop: int
+    digest: str
+
+
+@dataclass(frozen=True)
+class Part:
+    moments: Moments
+    witnesses: tuple[Witness, ...]
+
+
+def digest(rows: NDArray[Any]) -> str:
+    values = np.ascontiguousarray(rows, "<f8")
+    # Not every NaN has the same bits.
+    return hashlib.sha256(np.where(np.isnan(values), np.nan, values).tobytes()).hexdigest()[:32]
+
+
+def witness_of(block: NDArray[Any], first_row: int) -> Witness:
+    rows = block[: max(1, _WITNESS_VALUES // math.prod(block.shape[1:]))]
+    return Witness(first_row, first_row + len(rows), digest(rows))
+
+
+def merge_parts(parts: Sequence[Part]) -> Part:
+    """Join parts, keeping the first and last witnesses and a few spread between them."""
+    witnesses = sorted(witness for part in parts for witness in part.witnesses)
+    places = np.linspace(witnesses[0].start, witnesses[-1].start, _MOST_WITNESSES)
+    kept = {min(witnesses, key=lambda w: abs(w.start - place)) for place in places}
+    return Part(merge_moments([part.moments for part in parts]), tuple(sorted(kept)))

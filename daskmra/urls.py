@@ -1,0 +1,42 @@
+"""Telling URLs from paths, and keeping the credentials they carry out of what we write."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_SCHEME = re.compile(r"^(\w+::)*[a-zA-Z][a-zA-Z0-9+.-]+://")
+# Greedy, since passwords are often pasted in with a slash or an @ unescaped. A path that merely
+# holds an @ has no colon before its first slash, or only that of a port.
+_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/:\[]*:(?!\d+/)[^?]*@|[^/?]*@)")
+_SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|signature|cookie|string", re.I)
+
+
+def is_remote(location: str) -> bool:
+    return _SCHEME.match(location) is not None
+
+
+def redact(location: str) -> str:
+    """Return a location without the user, password or query string that a URL may carry."""
+    if not is_remote(location):
+        return location
+    return "::".join(
+        _USER_AND_PASSWORD.sub("", link).partition("?")[0]
+        for link in re.split(r"::(?=\w[\w+.-]*://)", location)
+    )
+
+
+def describe_error(error: BaseException, storage_options: Mapping[str, Any] | None = None) -> str:
+    """Return a library's error on one line, less credentials. Raise the result `from None`."""
+    text = " ".join(str(error).split())
+    for secret in sorted(_secrets(storage_options), key=len, reverse=True):
+        text = text.replace(secret, "***")
+    text = re.sub(r"[a-zA-Z][\w+.-]+://[^\s'\"]+", lambda url: redact(url[0]), text)
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def _secrets(value: Any, is_secret: bool = False) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for name, inner in value.items():
+            yield from _secrets(inner, is_secret or bool(_SECRET_NAME.search(str(name))))
+    elif is_secret and isinstance(value, str) and value:
+        yield value
