@@ -1,63 +1,103 @@
-"""The moments of one block of rows, in NumPy and SciPy alone."""
+"""The moments of blocks of rows, in NumPy and SciPy alone."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy.fftpack
 from numpy.typing import NDArray
 
-from daskmra.reduction.bands import band_edges
+from daskmra.errors import DaskmraError
+from daskmra.reduction.band_sums import band_summer
 from daskmra.reduction.cleaning import Cleaning, clean_rows
 from daskmra.reduction.moments import Moments
 
-TILE_SAMPLES = 2**16
-# Single precision serves only while the largest power is far from overflow and underflow.
-_SINGLE_PRECISION_RANGE = (1e-15, 1e30)
+# A tile and its spectra stay in a core's cache through all the steps.
+TILE_SAMPLES = 2**17
+# Below this power, what a single-precision FFT loses to underflow could matter.
+_LEAST_SINGLE_POWER = 1e-50
 
 
-def block_moments(block: NDArray[Any], first_row: int, cleaning: Cleaning) -> Moments:
-    """Reduce a block of shape (rows, *further, samples) that begins at row `first_row`."""
-    further = block.shape[1:-1]
-    parts = [_moments(block[:, *index], first_row, cleaning) for index in np.ndindex(further)]
-    stacked = {f.name: np.stack([getattr(p, f.name) for p in parts]) for f in fields(Moments)}
-    return Moments(**{name: a.reshape(further + a.shape[1:]) for name, a in stacked.items()})
+class Kernel:
+    """Reduces blocks whose rows have one length, in buffers that it reuses. Not thread-safe.
 
+    Single-precision rows are transformed in single precision, and all others in double. From the
+    squaring on, everything is in double precision.
+    """
 
-def _moments(rows: NDArray[Any], first_row: int, cleaning: Cleaning) -> Moments:
-    n_rows, n_samples = rows.shape
-    edges = band_edges(n_samples)
-    total = np.zeros(edges[-1])
-    bands = np.empty((n_rows, len(edges) - 1))
-    count = 0
-    tile_rows = max(1, TILE_SAMPLES // n_samples)
-    for start in range(0, n_rows, tile_rows):
-        power = _tile_power(rows[start : start + tile_rows], first_row + start, cleaning)
-        total += power.sum(axis=0)
-        bands[count : count + len(power)] = np.add.reduceat(power, edges[:-1], axis=1)
-        count += len(power)
-    band_mean = bands[:count].sum(axis=0) / max(count, 1)
-    centred = bands[:count] - band_mean
-    return Moments(
-        count=np.array(count),
-        skipped=np.array(n_rows - count),
-        mean=total / max(count, 1),
-        band_mean=band_mean,
-        band_scatter=centred.T @ centred,
-    )
+    def __init__(self, n_samples: int, cleaning: Cleaning) -> None:
+        self._n_samples, self._cleaning = n_samples, cleaning
+        self._n_bins = n_samples // 2 + 1
+        # The FFT vectorises across rows, so even long rows go several at a time.
+        self._tile_rows = max(TILE_SAMPLES // n_samples, 4 if n_samples <= 2**20 else 1)
+        self._summer = band_summer(n_samples)
+        self._ones = np.ones(self._tile_rows)
+        self._power = np.empty((self._tile_rows, self._n_bins))
+        self._magnitudes = np.empty(self._power.shape, np.float32)
+        self._packed = {t: np.zeros((self._tile_rows, 2 * self._n_bins), t) for t in "fd"}
+        self._bands = np.empty((0, self._summer.n_bands))
 
+    def moments(self, block: NDArray[Any], first_row: int) -> Moments:
+        """Reduce a block of shape (rows, *further, samples) that begins at row `first_row`."""
+        further = block.shape[1:-1]
+        moments = Moments.empty(further, self._n_bins, self._summer.n_bands)
+        if len(self._bands) < len(block):
+            self._bands = np.empty((len(block), self._summer.n_bands))
+        try:
+            with np.errstate(all="ignore"):
+                for index in np.ndindex(further):
+                    self._fill(moments, index, block[:, *index], first_row)
+        except DaskmraError:
+            # A later channel may hold an earlier invalid row.
+            if further:
+                for row in np.flatnonzero(~np.isfinite(block).reshape(len(block), -1).all(axis=1)):
+                    for index in np.ndindex(further):
+                        one = block[row : row + 1, *index]
+                        clean_rows(one, first_row + int(row), self._cleaning)
+            raise
+        return moments
 
-def _tile_power(tile: NDArray[Any], first_row: int, cleaning: Cleaning) -> NDArray[np.float64]:
-    if cleaning.detrend is None:
-        with np.errstate(all="ignore"):
-            power = _periodograms(tile)
-        # NaN and infinity spread through the FFT, so this one test also finds invalid rows.
-        lowest, highest = _SINGLE_PRECISION_RANGE
-        if lowest < power.max() < highest:
-            return power.astype(np.float64, copy=False)
-    return _periodograms(clean_rows(tile, first_row, cleaning))
+    def _fill(
+        self, moments: Moments, index: tuple[int, ...], rows: NDArray[Any], first_row: int
+    ) -> None:
+        total, count = moments.mean[index], 0
+        for start in range(0, len(rows), self._tile_rows):
+            power, sums = self._tile_power(rows[start : start + self._tile_rows], first_row + start)
+            total += sums
+            self._summer.sum(power, out=self._bands[count : count + len(power)])
+            count += len(power)
+        moments.count[index], moments.skipped[index] = count, len(rows) - count
+        total /= max(count, 1)
+        moments.band_mean[index] = np.add.reduceat(total, self._summer.edges[:-1])
+        centred = self._bands[:count]
+        centred -= moments.band_mean[index]
+        np.matmul(centred.T, centred, out=moments.band_scatter[index])
 
+    def _tile_power(self, tile: NDArray[Any], first_row: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return the periodograms of a tile's usable rows, and their sum."""
+        if self._cleaning.detrend is None:
+            is_single = tile.dtype.kind == "f" and tile.dtype.itemsize <= 4
+            power, sums = self._periodograms(tile, is_single)
+            # NaN and infinity spread through the FFT, so this one test also finds invalid rows.
+            if _LEAST_SINGLE_POWER < sums.max() < np.inf:
+                return power, sums
+        return self._periodograms(clean_rows(tile, first_row, self._cleaning), is_single=False)
 
-def _periodograms(tile: NDArray[Any]) -> NDArray[Any]:
-    transform = scipy.fft.rfft(tile, axis=1)
-    return transform.real**2 + transform.imag**2
+    def _periodograms(
+        self, tile: NDArray[Any], is_single: bool
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        # Only fftpack's rfft works in place. A fresh output for each tile would double the cost of
+        # the FFT on Dask's workers, whose allocator hands freed memory back at once. Its result is
+        # [re 0, re 1, im 1, ...], which reads as complex numbers when set in one place.
+        packed = self._packed["f" if is_single else "d"][: len(tile)]
+        samples = packed[:, 1 : 1 + self._n_samples]
+        samples[...] = tile
+        transform = scipy.fftpack.rfft(samples, overwrite_x=True)
+        if not np.may_share_memory(transform, samples):
+            samples[...] = transform
+        power = self._power[: len(tile)]
+        if is_single:
+            power[...] = np.abs(packed.view(np.complex64), out=self._magnitudes[: len(tile)])
+        else:
+            np.abs(packed.view(np.complex128), out=power)
+        np.square(power, out=power)
+        return power, self._ones[: len(tile)] @ power
