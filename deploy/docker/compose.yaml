@@ -45,6 +45,7 @@ services:
       - dask
       - worker
       - tcp://127.0.0.1:8786
+      - --host=127.0.0.1
       - --nthreads=1
       - --no-nanny
       - --no-dashboard

@@ -71,6 +71,7 @@ spec:
                 - worker
                 - $(DASK_SCHEDULER_ADDRESS)
                 - --name=$(DASK_WORKER_NAME) # The operator scales down by this name.
+                - --host=0.0.0.0
                 - --nthreads=1
                 - --no-nanny # Kubernetes restarts a worker that dies.
                 - --no-dashboard

@@ -38,6 +38,7 @@ class JobOptions:
     account: str | None
     directive: Sequence[str]
     prologue: Sequence[str]
+    worker_interface: str | None = None
 
 
 class WorkerJob(SLURMJob):
@@ -50,6 +51,7 @@ class WorkerJob(SLURMJob):
             await super().start()
         except (OSError, RuntimeError) as error:
             self.refusal = "sbatch failed: " + str(error).rpartition("stderr:")[2].strip()
+            self.status = Status.running
 
     async def close(self) -> None:
         await super().close()
@@ -96,6 +98,8 @@ def start_cluster(job: JobOptions, interface: str, logs: Path, member: Path) -> 
         cores=job.cores,
         processes=job.cores,
         memory=f"{job.cores * job.memory_per_core}MiB",
+        # With none, workers listen on every interface.
+        interface=job.worker_interface or interface,
         walltime=job.walltime,
         queue=job.queue,
         account=job.account,
@@ -186,9 +190,8 @@ def checked_folder(context: click.Context, option: click.Parameter, folder: Path
 
 
 @click.command(context_settings={"allow_interspersed_args": False, "show_default": True})
-@click.option(
-    "--interface", required=True, help="This host's interface that compute nodes reach, as ib0."
-)
+@click.option("--interface", required=True, help="The network interface to listen on, such as ib0.")
+@click.option("--worker-interface", help="Its name on the compute nodes, where that differs.")
 @click.option(
     "--work-dir",
     required=True,

@@ -17,9 +17,9 @@ fi
 
 # shellcheck disable=SC2317  # reached through the trap
 requeue() {
-    kill -TERM "$command"
+    kill -TERM $!
     # A command that finished just in time has nothing left to do.
-    wait "$command" && exit 0
+    wait $! && exit 0
     if ((${SLURM_RESTART_COUNT:-0} >= ${MAX_REQUEUES:-10})); then
         echo "Out of time after ${SLURM_RESTART_COUNT:-0} requeues. Submit again to go on." >&2
         exit 1
@@ -32,5 +32,4 @@ requeue() {
 trap requeue USR1
 # In the background, because bash holds a trap back until a foreground command ends.
 "$@" &
-command=$!
-wait "$command"
+wait $!
