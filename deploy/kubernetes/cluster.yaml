@@ -70,5 +70,5 @@ metadata:
   name: daskmra
 spec:
   cluster: daskmra
-  minimum: 1 # daskmra checks a worker before it submits the work that would call for more.
+  minimum: 1 # With 0, each run would first wait for a pod to start.
   maximum: 32

@@ -151,6 +151,7 @@ def test_a_run_out_of_time_cancels_its_jobs_and_finishes_after_the_requeue(
     queue.set("open")
     launcher(*arguments)
     data.check(output)
+    assert any((work / "checkpoint").iterdir())
     assert len(queue.lines("submitted")) == 2
     assert queue.lines("cancelled") == queue.lines("submitted")
     assert not list(work.rglob("*.pem"))
