@@ -6,11 +6,14 @@ Names load on first use, so that the command line starts without the scientific 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from wrapt import register_post_import_hook
+
 from daskmra._version import __version__
 from daskmra.errors import DaskmraError, DaskmraWarning
 
 if TYPE_CHECKING:
     from daskmra.api import (
+        convert,
         estimate,
         load,
         merge,
@@ -26,6 +29,7 @@ __all__ = [
     "DaskmraError",
     "DaskmraWarning",
     "__version__",
+    "convert",
     "estimate",
     "load",
     "merge",
@@ -46,3 +50,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+# The .mra accessor is registered now if xarray is loaded, and otherwise as soon as it is.
+register_post_import_hook(lambda xarray: import_module("daskmra.accessor"), "xarray")

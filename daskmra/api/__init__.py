@@ -1,5 +1,6 @@
 """The public functions: they check options, call the layers below and label what comes back."""
 
+from daskmra.api.converting import convert
 from daskmra.api.estimates import estimate
 from daskmra.api.files import load, save
 from daskmra.api.opening import open_observations
@@ -8,6 +9,7 @@ from daskmra.api.summaries import merge, summarize
 from daskmra.api.unbiasing import unbias
 
 __all__ = [
+    "convert",
     "estimate",
     "load",
     "merge",

@@ -5,18 +5,24 @@ from typing import Any
 
 import xarray as xr
 
-from daskmra.api.summaries import summarize
+from daskmra.api.carrying import summary_attrs
+from daskmra.api.noise import noise_summary
+from daskmra.api.summaries import Groups, checkpoint_within, run_options, summarize_source
 from daskmra.api.unbiasing import FitOptions, Method, check_one_noise_model, unbias
-from daskmra.io.observations import Source
-from daskmra.reduction.cleaning import Detrend
+from daskmra.io.axes import Pool
+from daskmra.io.observations import Observations, OpenOptions, Source
+from daskmra.reduction.cleaning import Cleaning, Detrend
 
 
 def estimate(
-    source: Source,
+    source: Source | Groups,
     *,
     variable: str | None = None,
     dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
     dx: float | None = None,
+    sample_rate: float | None = None,
     allow_missing_chunks: bool = False,
     storage_options: dict[str, Any] | None = None,
     detrend: Detrend | None = None,
@@ -34,30 +40,33 @@ def estimate(
 ) -> xr.Dataset:
     """Open, summarize and unbias observations.
 
-    The options are those of `open_observations`, `summarize` and `unbias`.
+    The options are those of `open_observations`, `summarize` and `unbias`. `noise` is signal-free
+    recordings, which are opened and cleaned as the observations are, or their summary.
     """
-    FitOptions(method, eta, noise_std, smoothing, positive_transform)
+    fit = FitOptions(method, eta, noise_std, smoothing, positive_transform)
     check_one_noise_model(noise_std, noise)
-    summary = summarize(
-        source,
-        variable=variable,
-        dim=dim,
-        dx=dx,
-        allow_missing_chunks=allow_missing_chunks,
-        storage_options=storage_options,
-        detrend=detrend,
-        skip_invalid=skip_invalid,
-        zero_pad=zero_pad,
-        checkpoint=checkpoint,
-        timeout=timeout,
-        progress=progress,
+    opening = OpenOptions(
+        variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
     )
+    cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad))
+    run = run_options(checkpoint, storage_options, timeout, progress)
+    measured_noise = None
+
+    def check_before_the_pass(opened: Observations) -> Observations:
+        nonlocal measured_noise
+        fit.check_size(opened.data.shape[-1])
+        if noise is not None and measured_noise is None:
+            like = xr.Dataset(attrs=summary_attrs(opened, cleaning))
+            measured_noise = noise_summary(noise, like, opening, checkpoint_within(run, "noise"))
+        return opened
+
+    summary = summarize_source(source, opening, cleaning, run, check_before_the_pass)
     return unbias(
         summary,
         method=method,
         eta=eta,
         noise_std=noise_std,
-        noise=noise,  # type: ignore[arg-type]
+        noise=measured_noise,
         smoothing=smoothing,
         positive_transform=positive_transform,
     )

@@ -25,8 +25,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
 def as_result(result: StoredResult, kinds: tuple[Kind, ...]) -> xr.Dataset:
     """Return a result of one of these kinds in memory, from a Dataset or a path."""
     if isinstance(result, str | os.PathLike):
-        with read_result(result) as stored:
-            check_format(stored, kinds, redact(os.fspath(result)))
-            return stored.load().drop_encoding()
+        stored = read_result(result)
+        check_format(stored, kinds, redact(os.fspath(result)))
+        return stored
     check_format(result, kinds, f"the {type(result).__name__} given")
     return result.compute()

@@ -1,35 +1,51 @@
 """The pass over the observations, and the joining of its results."""
 
+import itertools
 import json
 import math
 import os
-from collections.abc import Iterable
-from dataclasses import asdict
-from typing import Any
+import posixpath
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
 
+from daskmra.api.carrying import axis_of, further_labels, label_name, summary_attrs
+from daskmra.api.faults import located
 from daskmra.api.files import StoredResult, as_result
 from daskmra.errors import DaskmraError, check_number
+from daskmra.io.axes import Pool
+from daskmra.io.joining import SAME_SPACING, shared_attrs
 from daskmra.io.locations import resolve
-from daskmra.io.observations import OpenOptions, Source, open_source
+from daskmra.io.observations import Observations, OpenOptions, Source, open_source
+from daskmra.io.storable import plain_label
 from daskmra.reduction.bands import band_edges
-from daskmra.reduction.cleaning import Cleaning, Detrend
+from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError
 from daskmra.reduction.graph import RunOptions, reduce_rows
 from daskmra.reduction.moments import Moments, merge_moments
 from daskmra.variables import Axis, format_attrs
 
-# Spacings read from float32 coordinates of one grid differ by about this much.
-_SAME_SPACING = 1e-6
+
+@runtime_checkable
+class Groups(Protocol):
+    """What xarray's `groupby` returns."""
+
+    groupers: Any
+
+    def map(self, func: Any, *, shortcut: bool) -> Any: ...
 
 
 def summarize(
-    source: Source,
+    source: Source | Groups,
     *,
     variable: str | None = None,
     dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
     dx: float | None = None,
+    sample_rate: float | None = None,
     allow_missing_chunks: bool = False,
     storage_options: dict[str, Any] | None = None,
     detrend: Detrend | None = None,
@@ -41,7 +57,8 @@ def summarize(
 ) -> xr.Dataset:
     """Read the observations once, on the current Dask scheduler, and return their summary.
 
-    The options that say what to read are those of `open_observations`.
+    The options that say what to read are those of `open_observations`. The result of an xarray
+    `groupby` is a source too, and gives a summary for each group.
 
     Args:
         detrend: Remove each record's offset ("constant") or its offset and drift ("linear").
@@ -54,32 +71,81 @@ def summarize(
     Returns:
         A small Dataset of `n_observations`, `mean_power` and `band_covariance`, for `unbias`.
     """
+    opening = OpenOptions(
+        variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
+    )
     cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad))
-    run = RunOptions(
+    run = run_options(checkpoint, storage_options, timeout, progress)
+    return summarize_source(source, opening, cleaning, run)
+
+
+def run_options(
+    checkpoint: str | os.PathLike[str] | None,
+    storage_options: dict[str, Any] | None,
+    timeout: float,
+    progress: bool,
+) -> RunOptions:
+    return RunOptions(
         checkpoint=None if checkpoint is None else resolve(checkpoint),
         storage_options=storage_options,
         timeout=check_number("timeout", timeout, positive=True),
         progress=progress,
     )
-    opened = open_source(
-        source, OpenOptions(variable, dim, dx, allow_missing_chunks, storage_options)
-    )
-    array = opened.array
-    moments = reduce_rows(array.data, cleaning, run)
 
-    further = array.dims[1:-1]
-    axis = Axis(array.shape[-1], opened.dx, opened.sample_units, str(array.attrs.get("units", "")))
-    labels = {k: v.variable for k, v in array.coords.items() if set(v.dims) <= set(further)}
-    summary = _labelled(moments, axis, further).assign_coords(labels)
+
+def checkpoint_within(run: RunOptions, name: str) -> RunOptions:
+    """Return the options for a further pass, which needs a checkpoint of its own."""
+    return replace(run, checkpoint=run.checkpoint and posixpath.join(run.checkpoint, name))
+
+
+def summarize_source(
+    source: Source | Groups,
+    opening: OpenOptions,
+    cleaning: Cleaning,
+    run: RunOptions,
+    prepare: Callable[[Observations], Observations] = lambda opened: opened,
+) -> xr.Dataset:
+    """Open and summarize. `prepare` sees the opened source before the pass, and may refuse it."""
+    if isinstance(source, Groups):
+        return _summarize_groups(source, opening, cleaning, run, prepare)
+    opening = replace(opening, name_by_content=run.checkpoint is not None)
+    opened = prepare(open_source(source, opening))
+    try:
+        moments = reduce_rows(opened.array.data, cleaning, run)
+    except InvalidRowError as error:
+        raise located(error, source, opening, cleaning) from None
+
+    axis, further = axis_of(opened), tuple(map(label_name, opened.dims[1:-1]))
+    summary = _labelled(moments, axis, further).assign_coords(further_labels(opened))
     if opened.true_power is not None:
-        summary["true_power"] = axis.label("true_power", opened.true_power)
-    return summary.assign_attrs(
-        **format_attrs("summary"),
-        **asdict(axis),
-        source=opened.source,
-        options=json.dumps(asdict(cleaning)),
-        notes="\n".join(opened.notes),
-    )
+        summary["true_power"] = axis.label("true_power", np.asarray(opened.true_power))
+    return summary.assign_attrs(summary_attrs(opened, cleaning))
+
+
+def _summarize_groups(
+    groups: Groups,
+    opening: OpenOptions,
+    cleaning: Cleaning,
+    run: RunOptions,
+    prepare: Callable[[Observations], Observations],
+) -> xr.Dataset:
+    for name in (str(grouper.name) for grouper in groups.groupers):
+        if label_name(name) != name:
+            raise DaskmraError(f"A result has its own {name!r}. Rename that label, then group.")
+    numbers = itertools.count()
+
+    def summarize_group(group: Any) -> xr.Dataset:
+        own_run = checkpoint_within(run, f"group-{next(numbers)}")
+        summary = summarize_source(group, opening, cleaning, own_run, prepare)
+        return summary.set_coords([name for name in summary if name == "true_power"])
+
+    summary = groups.map(summarize_group, shortcut=False)
+    if summary["n_observations"].isnull().any():
+        raise DaskmraError("Some combinations of the groups have no rows. Group by one label.")
+    labels = {k: plain_label(v) for k, v in summary.coords.variables.items() if v.dtype == object}
+    further = summary["n_observations"].dims
+    summary = summary.assign_coords(labels).transpose(*further, ...)
+    return summary.reset_coords([name for name in summary.coords if name == "true_power"])
 
 
 def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:
@@ -107,7 +173,8 @@ def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:
     options = [json.loads(part.attrs["options"]) for part in parts]
     used = {key: next((o[key] for o in options if o[key]), off) for key, off in options[0].items()}
     return merged.set_coords([name for name in first.coords if name in merged]).assign_attrs(
-        first.attrs | format_attrs("summary"),
+        shared_attrs([part.attrs for part in parts]) | format_attrs("summary"),
+        dx=first.attrs["dx"],
         source=_distinct_lines(part.attrs["source"] for part in parts),
         notes=_distinct_lines(part.attrs["notes"] for part in parts),
         options=json.dumps(used),
@@ -142,7 +209,7 @@ def check_whole(summary: xr.Dataset) -> None:
 def check_comparable(one: xr.Dataset, other: xr.Dataset, pair: str) -> None:
     """Refuse two summaries whose bins do not mean the same."""
     a, b = Axis.of(one), Axis.of(other)
-    if a.n_samples != b.n_samples or not math.isclose(a.dx, b.dx, rel_tol=_SAME_SPACING):
+    if a.n_samples != b.n_samples or not math.isclose(a.dx, b.dx, rel_tol=SAME_SPACING):
         raise DaskmraError(
             f"{pair} are on different grids: {a.n_samples} samples {a.dx:.8g} apart, and "
             f"{b.n_samples} samples {b.dx:.8g} apart. Resample or pad the data to one grid."

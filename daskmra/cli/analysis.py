@@ -11,35 +11,39 @@ from daskmra.cli.outputs import Outputs
 
 
 @click.command()
-@click.argument("source")
+@options.sources
 @options.reporting
 @options.fitting
 @options.opening
 @options.reducing
 @cluster_options
 @options.progress
-def estimate(source: str, **flags: Any) -> None:
-    """Estimate the hidden signal's power spectrum from the observations in SOURCE."""
+def estimate(sources: tuple[str, ...], **flags: Any) -> None:
+    """Estimate the hidden signal's power spectrum from the observations in SOURCE.
+
+    SOURCE is a Zarr store; a NumPy, HDF5, NetCDF, MATLAB, CSV or sound file; or a folder or a
+    pattern of them. Several are read as one set of observations.
+    """
     outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
-    outputs.check([source, flags["noise"]])
+    outputs.check([*sources, flags["noise"]])
     with cluster.connected():
-        result = daskmra.estimate(source, timeout=cluster.timeout, **flags)
+        result = daskmra.estimate(sources, timeout=cluster.timeout, **flags)
     outputs.deliver(result)
 
 
 @click.command()
-@click.argument("source")
+@options.sources
 @options.reporting
 @options.opening
 @options.reducing
 @cluster_options
 @options.progress
-def summarize(source: str, **flags: Any) -> None:
+def summarize(sources: tuple[str, ...], **flags: Any) -> None:
     """Read SOURCE once, and write with -o the small summary that unbias needs."""
     outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
-    outputs.check([source], is_summary=True)
+    outputs.check(sources, is_summary=True)
     with cluster.connected():
-        summary = daskmra.summarize(source, timeout=cluster.timeout, **flags)
+        summary = daskmra.summarize(sources, timeout=cluster.timeout, **flags)
     outputs.deliver(summary)
 
 
@@ -49,6 +53,11 @@ def summarize(source: str, **flags: Any) -> None:
 @options.fitting
 def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
     """Merge stored summaries and estimate the power spectrum from them."""
+    from daskmra.api.noise import noise_summary
+
     outputs = Outputs.take_from(flags)
     outputs.check([*summaries, flags["noise"]])
-    outputs.deliver(daskmra.unbias(daskmra.merge(summaries), **flags))
+    summary = daskmra.merge(summaries)
+    if flags["noise"] is not None and flags["noise_std"] is None:
+        flags["noise"] = noise_summary(flags["noise"], summary)
+    outputs.deliver(daskmra.unbias(summary, **flags))

@@ -29,12 +29,29 @@ def _json_object(context: click.Context, option: click.Parameter, text: str | No
     return value
 
 
+def _pooled(context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> Any:
+    return "all" in names or [name for text in names for name in text.split(",")]
+
+
+sources = click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+
 opening = together(
     click.option("--variable", help="The array to read, where the source holds several."),
-    click.option("--dim", help="The sample axis."),
-    click.option("--dx", type=float, help="The spacing of the samples."),
+    click.option("--dim", metavar="AXIS", help="The sample axis, by name or position from 0."),
+    click.option("--row-dim", metavar="AXIS", help="The axis of observations, among several."),
     click.option(
-        "--allow-missing-chunks", is_flag=True, help="Read absent Zarr chunks as the fill value."
+        "--pool",
+        metavar="[AXIS]",
+        multiple=True,
+        is_flag=False,
+        flag_value="all",
+        callback=_pooled,
+        help="Count this further dimension, or all of them, as more observations.",
+    ),
+    click.option("--dx", type=float, help="The spacing of the samples."),
+    click.option("--sample-rate", type=float, metavar="HZ", help="Samples a second."),
+    click.option(
+        "--allow-missing-chunks", is_flag=True, help="Read absent chunks as the fill value."
     ),
     click.option(
         "--storage-options", metavar="JSON", callback=_json_object, help="For fsspec, with a URL."
@@ -65,6 +82,10 @@ fitting = together(
         is_flag=True,
         help="The signal's transform is real and positive: return the signal too.",
     ),
+)
+
+chunk_rows = click.option(
+    "--chunk-rows", type=int, help="Rows in a chunk.  [default: 16 MiB of them]"
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")

@@ -1,5 +1,7 @@
 """What a command leaves behind: its files and its report."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,10 +31,9 @@ class Outputs:
         """Remove this class's flags from a command's, and return them."""
         return cls(**{field.name: flags.pop(field.name) for field in fields(cls)})
 
-    def check(self, inputs: list[str | None], *, is_summary: bool = False) -> None:
+    def check(self, inputs: Sequence[str | None], *, is_summary: bool = False) -> None:
         """Refuse a bad output before the work rather than after it."""
-        from daskmra.io.atomic import check_target
-        from daskmra.io.locations import resolve
+        from daskmra.io.atomic import check_not_input, check_target
         from daskmra.io.results import check_suffix
 
         if self.output is not None:
@@ -42,21 +43,19 @@ class Outputs:
                 f"Cannot tell the format of {self.plot}. End it in .png, .pdf or .svg."
             )
         for path in filter(None, (self.output, self.plot)):
-            for source in filter(None, inputs):
-                if Path(resolve(source)).resolve().is_relative_to(Path(resolve(path)).resolve()):
-                    raise DaskmraError(
-                        f"Writing {path} would destroy an input. Choose another name."
-                    )
+            check_not_input(path, inputs)
             check_target(path, overwrite=self.overwrite)
 
     def deliver(self, result: "xr.Dataset") -> None:
         from daskmra.cli.report import json_report, text_report
         from daskmra.io.atomic import staged
 
-        if self.output is not None:
-            daskmra.save(result, self.output, overwrite=self.overwrite)
-        if self.plot is not None:
-            with staged(self.plot, overwrite=self.overwrite) as scratch:
+        # The figure stays hidden until the result is saved, so a failure leaves neither.
+        with ExitStack() as stack:
+            if self.plot is not None:
+                scratch = stack.enter_context(staged(self.plot, overwrite=self.overwrite))
                 daskmra.plot(result).savefig(scratch, dpi=130)
+            if self.output is not None:
+                daskmra.save(result, self.output, overwrite=self.overwrite)
         written = [path for path in (self.output, self.plot) if path is not None]
         click.echo(json_report(result) if self.as_json else text_report(result, written))

@@ -34,7 +34,7 @@ from daskmra.errors import DaskmraError
 @click.option("--max-shift", type=float, help="Largest shift, in x.  [default: half the window]")
 @click.option("--gain-std", type=float, help="Sd of each row's gain.  [default: 0]")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="[default: float32]")
-@click.option("--chunk-rows", type=int, help="Rows in a chunk.  [default: 16 MiB of them]")
+@options.chunk_rows
 @options.as_json
 @options.overwrite
 @cluster_options
@@ -52,7 +52,12 @@ def simulate(
     data = daskmra.simulate(_read_samples(signal) if signal.endswith(".npy") else signal, **given)
     with staged(output, overwrite=overwrite) as scratch, cluster.connected():
         write_observations(
-            data, "observations", scratch, chunk_rows=flags["chunk_rows"], progress=progress
+            data,
+            "observations",
+            scratch,
+            chunk_rows=flags["chunk_rows"],
+            progress=progress,
+            timeout=cluster.timeout,
         )
 
     rows, samples = data["observations"].shape

@@ -1,93 +1,84 @@
-"""Open a source as labelled, lazy observations."""
+"""Open any source as labelled, lazy observations."""
 
 import os
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskmra.errors import DaskmraError, check_number
+from daskmra.errors import DaskmraError
+from daskmra.io.arranging import Observations, arrange
+from daskmra.io.formats import list_file, list_store
+from daskmra.io.found import OpenOptions
+from daskmra.io.from_catalog import find_in_catalog
+from daskmra.io.from_python import find_in_object
+from daskmra.io.joining import join
 from daskmra.io.locations import redact, resolve
-from daskmra.io.zarr_array import ZarrArray, open_store
-from daskmra.rows import RowReader, as_dask
+from daskmra.io.paths import Target, expand
 
-Source = str | os.PathLike[str] | xr.DataArray | xr.Dataset | NDArray[Any] | da.Array
+__all__ = ["Observations", "OpenOptions", "Source", "open_source"]
 
-
-@dataclass(frozen=True)
-class OpenOptions:
-    variable: str | None = None
-    dim: str | int | None = None
-    dx: float | None = None
-    allow_missing_chunks: bool = False
-    storage_options: dict[str, Any] | None = field(default=None, repr=False)
-
-
-@dataclass(frozen=True)
-class Observations:
-    """An opened source.
-
-    Attributes:
-        array: Dask-backed, with dimensions (rows, *further, samples) and samples ascending.
-        dx: Spacing of the samples.
-        sample_units: Units of `dx`, or "".
-        source: Where the data came from, free of credentials.
-        notes: What was assumed in opening it, as sentences for the report.
-        true_power: The hidden signal's power spectrum, where the source holds it.
-    """
-
-    array: xr.DataArray
-    dx: float
-    sample_units: str
-    source: str
-    notes: tuple[str, ...] = ()
-    true_power: NDArray[np.float64] | None = None
-
-
-class _ZarrRows(RowReader):
-    def __init__(self, stored: ZarrArray, array: xr.DataArray) -> None:
-        self._stored = stored
-        self.shape, self.dtype = array.shape, array.dtype
-        self.chunk_rows = (array.encoding.get("shards") or array.encoding["chunks"])[0]
-        self.identity = f"{redact(stored.location)}/{stored.path}"
-
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        return self._stored.read((slice(start, stop), *(slice(0, n) for n in self.shape[1:])))
-
-    def check_access(self) -> None:
-        self._stored.check_access()
+OneSource = str | os.PathLike[str] | xr.DataArray | xr.Dataset | NDArray[Any] | da.Array
+Source = OneSource | Sequence[OneSource]
 
 
 def open_source(source: Source, options: OpenOptions) -> Observations:
-    location = resolve(source) if isinstance(source, str | os.PathLike) else None
-    data: Any = source
-    if location is not None:
-        data = xr.open_zarr(open_store(location, options.storage_options), consolidated=False)
-    true_power = None
-    if isinstance(data, xr.Dataset):
-        true_power = data["true_power"].values if "true_power" in data else None
-        data = data[options.variable or next(k for k, v in data.items() if v.ndim > 1)]
-    array = data if isinstance(data, xr.DataArray) else xr.DataArray(data)
-    if array.ndim < 2 or array.size == 0:
-        raise DaskmraError(f"Observations need rows and samples; got shape {array.shape}.")
-    dim = array.dims[-1] if options.dim is None else options.dim
-    if location is not None and dim == array.dims[-1] and "scale_factor" not in array.encoding:
-        stored = ZarrArray(
-            location, str(array.name), options.storage_options, options.allow_missing_chunks
-        )
-        array = array.copy(data=as_dask(_ZarrRows(stored, array)))
-    array = array.transpose(..., dim)
-    if array.chunks is None:
-        array = array.chunk({array.dims[0]: 4096})
-    x = array[dim].values
-    dx = options.dx or (x[-1] - x[0]) / (x.size - 1)
-    return Observations(
-        array,
-        check_number("dx", dx, positive=True),
-        array[dim].attrs.get("units", ""),
-        "an array in Python" if location is None else redact(location),
-        true_power=true_power,
+    """Open a source, reading its metadata and labels but none of its observations."""
+    items: list[Any] = list(source) if _is_list_of_sources(source) else [source]  # type: ignore[arg-type]
+    expanded = [expand(item, options.storage_options) if _is_path(item) else item for item in items]
+    if len(items) == 1 and not (_is_path(items[0]) and isinstance(expanded[0], list)):
+        return _open_one(expanded[0], options, is_one_of_many=False)
+
+    members: list[Any] = [
+        member
+        for item, found in zip(items, expanded, strict=True)
+        for member in (found if _is_path(item) and isinstance(found, list) else [found])
+    ]
+    parts = [_open_one(member, options, is_one_of_many=True) for member in members]
+    described = redact(resolve(items[0])) if _is_path(items[0]) else parts[0].source
+    if len(items) > 1:
+        described += f" and {len(items) - 1:,} more"
+    names = None
+    if all(isinstance(member, Target) for member in members):
+        names = _short_names([PurePath(str(member.file)).parts for member in members])
+    return join(parts, names, described, options.row_labels)
+
+
+def _short_names(paths: list[tuple[str, ...]]) -> list[str]:
+    """Return the paths less the folders that they share."""
+    levels = enumerate(zip(*(path[:-1] for path in paths), strict=False))
+    shared = next((i for i, names in levels if len(set(names)) > 1), min(map(len, paths)) - 1)
+    return ["/".join(path[shared:]) for path in paths]
+
+
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _is_list_of_sources(source: object) -> bool:
+    """Tell a list of files or arrays from a list of records."""
+    if not isinstance(source, list | tuple):
+        return False
+    if not source:
+        raise DaskmraError("The list of sources is empty. Give at least one.")
+    first = source[0]
+    is_lazy_or_labelled = isinstance(first, xr.Dataset | xr.DataArray | da.Array)
+    return _is_path(first) or is_lazy_or_labelled or getattr(first, "ndim", 0) > 1
+
+
+def _open_one(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> Observations:
+    least_ndim = 1 if is_one_of_many else 2
+    if not isinstance(member, Target):
+        return arrange(find_in_object(member, options, least_ndim), options)
+    if member.within is not None:
+        within = [member.within, *([options.variable] if options.variable else [])]
+        is_group = len(within) > 1 and not options.names_are_hints
+        options = replace(options, variable="/".join(within) if is_group else member.within)
+    catalog = (list_store if member.is_store else list_file)(
+        member.file, options.allow_missing_chunks
     )
+    return arrange(find_in_catalog(catalog, str(member.file), options, least_ndim), options)

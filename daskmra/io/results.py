@@ -1,16 +1,27 @@
 """Summaries and estimates to and from files."""
 
+import csv
 import os
+import re
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
-from zarr.storage import LocalStore
 
 from daskmra.errors import DaskmraError
 from daskmra.io.atomic import staged
-from daskmra.io.locations import is_remote, redact, resolve
+from daskmra.io.formats import list_file, list_store
+from daskmra.io.paths import Target, expand
+from daskmra.io.storable import plain_label, storable
 from daskmra.io.zarr_array import open_store
-from daskmra.io.zarr_writer import quiet_about_consolidation
+from daskmra.io.zarr_writer import write_dataset
+
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+_NOT_PLAIN_TEXT = re.compile(
+    rf"[\s=+\-@'#(.,$€£＝＋－＠\d].*|true|false|({_MONTH})[a-z]*[\s.,/-]*\d.*", re.I | re.S
+)
 
 
 def check_suffix(path: str | os.PathLike[str], *, is_summary: bool) -> str:
@@ -27,25 +38,65 @@ def write_result(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite:
     suffix = check_suffix(path, is_summary="band_covariance" in result)
     with staged(path, overwrite=overwrite) as scratch:
         if suffix == ".zarr":
-            with quiet_about_consolidation():
-                result.to_zarr(LocalStore(scratch), consolidated=True)
+            write_dataset(result.compute(), scratch)
         elif suffix == ".nc":
-            result.to_netcdf(scratch, engine="h5netcdf")
+            storable(result.compute()).to_netcdf(scratch, engine="h5netcdf")
         else:
-            other_axes = [dim for dim in ("x", "trial_eta") if dim in result.dims]
-            result.drop_dims(other_axes).to_dataframe().to_csv(scratch)
+            _write_csv(result, scratch)
+
+
+def _write_csv(result: xr.Dataset, path: Path) -> None:
+    """Write a line for each frequency and each label, with the scalars repeated down it."""
+    spectra = [v.dims for v in result.data_vars.values() if "frequency" in v.dims]
+    dims = max(spectra or [v.dims for v in result.data_vars.values()], key=len)
+    flat = storable(result.drop_dims([dim for dim in result.dims if dim not in dims]))
+    sizes = {dim: flat.sizes[dim] for dim in dims}
+    columns = {}
+    for name in dict.fromkeys([*dims, *flat.coords, *flat.data_vars]):
+        values = flat[name].variable.set_dims(sizes).values.ravel()
+        is_text = values.dtype.kind == "O"
+        columns[_as_text(str(name))] = [_as_text(v) for v in values] if is_text else values
+    # Quoted, a label is not split by a spreadsheet that expects semicolons.
+    has_separator = any(re.search("[;\t\r]", text) for text in _texts(columns))
+    quoting = csv.QUOTE_NONNUMERIC if has_separator else csv.QUOTE_MINIMAL
+    text = pd.DataFrame(columns).to_csv(index=False, quoting=quoting)
+    # Without the mark, Excel reads anything but ASCII in the local code page.
+    path.write_text(text, "ascii" if text.isascii() else "utf-8-sig", newline="")
+
+
+def _texts(columns: dict[str, Any]) -> set[str]:
+    return {
+        *columns,
+        *(v for column in columns.values() if isinstance(column, list) for v in column),
+    }
+
+
+def _as_text(label: str) -> str:
+    return f"'{label}" if _NOT_PLAIN_TEXT.fullmatch(label) else label
 
 
 def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    location = resolve(path)
-    if not is_remote(location) and not os.path.exists(location):
-        raise DaskmraError(f"{path} does not exist. Check the path.")
-    try:
-        if os.path.isfile(location):
-            return xr.open_dataset(location)
-        return xr.open_zarr(open_store(location), consolidated=False, chunks=None)
-    except (OSError, ValueError) as error:
+    """Load a stored result. Anything else gives an empty Dataset, without being read."""
+    if os.fspath(path).lower().endswith(".csv"):
         raise DaskmraError(
-            f"Cannot read {redact(location)} as a Zarr or NetCDF result ({type(error).__name__}). "
-            "Check that it is one that daskmra wrote, and that it is whole."
-        ) from error
+            f"{path} is CSV, which is for export only. Give the .zarr or .nc result."
+        )
+    target = expand(path, None)
+    if not isinstance(target, Target):
+        return xr.Dataset()
+    file = target.file
+    catalog = (list_store if target.is_store else list_file)(file, True)
+    for name, reason in catalog.refused.items():
+        raise DaskmraError(f"Cannot read {f'{name!r} in ' if name else ''}{file}: {reason}.")
+    if "daskmra_kind" not in catalog.group_attrs.get("", {}):
+        return xr.Dataset()
+    with file.reading("the result"):
+        if target.is_store or file.name.lower().endswith(".zip"):
+            result = xr.open_zarr(open_store(file.location), consolidated=False, chunks=None).load()
+        elif file.is_local:
+            result = xr.load_dataset(file.location)
+        else:
+            with file.open() as stream:
+                result = xr.load_dataset(stream)
+    text = {k: plain_label(v) for k, v in result.coords.variables.items() if v.dtype.kind in "OT"}
+    return result.assign_coords(text).drop_encoding()

@@ -23,48 +23,75 @@ class Cleaning:
         check_choice("detrend", self.detrend, (None, "constant", "linear"))
 
 
+class InvalidRowError(DaskmraError):
+    """A row holds NaN or infinity. The caller knows its file and labels, and adds them."""
+
+    def __init__(self, row: int, fault: str) -> None:
+        super().__init__(row, fault)
+        self.row, self.fault = row, fault
+
+    def __str__(self) -> str:
+        return f"Row {self.row} {self.fault}"
+
+
 def clean_rows(rows: NDArray[Any], first_row: int, cleaning: Cleaning) -> NDArray[np.float64]:
     """Return the usable rows of a 2-D tile, cleaned, in double precision."""
-    values = rows.astype(np.float64)
-    padding = _nan_padding(values)
-    recorded = ~padding if cleaning.zero_pad else np.ones_like(padding)
-    values[~recorded] = 0
-    valid = np.isfinite(values).all(axis=1) & recorded.any(axis=1)
-    if not cleaning.skip_invalid and not valid.all():
-        row = int(np.argmin(valid))
-        raise DaskmraError(_describe_invalid(rows[row], padding[row], first_row + row))
-    values, recorded = values[valid], recorded[valid]
+    values = rows.astype(np.float64, order="C")
+    recorded = None
+    if not np.isfinite(values).all():
+        valid = valid_rows(values, cleaning)
+        if not cleaning.skip_invalid and not valid.all():
+            row = int(np.argmin(valid))
+            raise InvalidRowError(first_row + row, describe_fault(values[row]))
+        values = values[valid]
+        recorded = ~np.isnan(values)
+        values[~recorded] = 0
     if cleaning.detrend is not None:
         _remove_trend(values, recorded, cleaning.detrend)
     return values
 
 
-def _nan_padding(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Mark the runs of NaN that reach either end of a row."""
-    missing = np.isnan(values)
-    leading = np.logical_and.accumulate(missing, axis=1)
-    return leading | np.logical_and.accumulate(missing[:, ::-1], axis=1)[:, ::-1]
+def valid_rows(values: NDArray[Any], cleaning: Cleaning) -> NDArray[np.bool_]:
+    """Mark the records, along the last axis, that can be counted."""
+    finite = np.isfinite(values)
+    if not cleaning.zero_pad:
+        return finite.all(axis=-1)
+    return (finite | _nan_padding(values)).all(axis=-1) & finite.any(axis=-1)
 
 
-def _describe_invalid(row: NDArray[Any], padding: NDArray[np.bool_], index: int) -> str:
+def describe_fault(record: NDArray[Any]) -> str:
+    """Say what is wrong with a record, as the rest of a sentence that names it."""
     skip = "skip_invalid=True (--skip-invalid) to leave such rows out and count them"
+    padding = _nan_padding(record)
     if padding.all():
-        return f"Row {index} is all NaN. Mend the data, or pass {skip}."
-    damaged = ~np.isfinite(row) & ~padding
+        return f"is all NaN. Mend the data, or pass {skip}."
+    damaged = ~np.isfinite(record) & ~padding
     if damaged.any():
         sample = int(np.argmax(damaged))
-        value = "NaN" if np.isnan(row[sample]) else "infinity"
-        return f"Row {index} holds {value} at sample {sample}. Mend the data, or pass {skip}."
+        value = "NaN" if np.isnan(record[sample]) else "infinity"
+        return f"holds {value} at sample {sample}. Mend the data, or pass {skip}."
     return (
-        f"Row {index} is padded with NaN ({padding.sum()} of {row.size} samples), as records of "
-        f"different lengths are. Pass zero_pad=True (--zero-pad) to pad with zeros, or {skip}."
+        f"is padded with NaN ({padding.sum()} of {record.size} samples), as records of different "
+        f"lengths are. Pass zero_pad=True (--zero-pad) to pad with zeros, or {skip}."
     )
 
 
-def _remove_trend(values: NDArray[np.float64], recorded: NDArray[np.bool_], kind: Detrend) -> None:
+def _nan_padding(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Mark the runs of NaN that reach either end of a record."""
+    missing = np.isnan(values)
+    leading = np.logical_and.accumulate(missing, axis=-1)
+    return leading | np.logical_and.accumulate(missing[..., ::-1], axis=-1)[..., ::-1]
+
+
+def _remove_trend(
+    values: NDArray[np.float64], recorded: NDArray[np.bool_] | None, kind: Detrend
+) -> None:
     """Subtract, in place, the least-squares constant or line of each row's recorded part."""
+    if recorded is None:
+        recorded = np.ones((1, values.shape[1]), bool)
     lengths = recorded.sum(axis=1, keepdims=True)
-    values -= recorded * (values.sum(axis=1, keepdims=True) / lengths)
+    offsets = values.sum(axis=1, keepdims=True) / lengths
+    values -= offsets if recorded.all() else offsets * recorded
     if kind == "linear":
         position = recorded * np.arange(values.shape[1], dtype=float)
         ramp = recorded * (position - position.sum(axis=1, keepdims=True) / lengths)

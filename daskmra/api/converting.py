@@ -1,0 +1,100 @@
+"""Any source to a Zarr store that is quick to read."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskmra.api.carrying import axis_of
+from daskmra.errors import DaskmraError, check_integer, check_number, warn
+from daskmra.io.atomic import check_not_input, check_target, staged
+from daskmra.io.axes import Pool
+from daskmra.io.found import MOST_LABELS
+from daskmra.io.observations import Observations, OpenOptions, Source, open_source
+from daskmra.io.zarr_appending import append_observations
+from daskmra.io.zarr_writer import write_observations
+
+_VARIABLE = "observations"
+
+
+def convert(
+    source: Source,
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
+    dx: float | None = None,
+    sample_rate: float | None = None,
+    allow_missing_chunks: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    chunk_rows: int | None = None,
+    append: bool = False,
+    overwrite: bool = False,
+    timeout: float = 120.0,
+    progress: bool = False,
+) -> None:
+    """Copy observations, with their labels, to a Zarr store: a few chunks at a time, atomically.
+
+    The options that say what to read are those of `open_observations`.
+
+    Args:
+        path: The store to write, ending in `.zarr`. Its array is named "observations".
+        chunk_rows: Rows in a chunk of a new store; by default about 16 MiB of them.
+        append: Add the rows to the end of the store, or start it if there is none.
+        overwrite: Replace the store.
+        timeout: Seconds to wait while a cluster has no workers, before giving up.
+        progress: Show progress on standard error.
+    """
+    opening = OpenOptions(
+        variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
+    )
+    convert_source(source, path, opening, chunk_rows, append, overwrite, timeout, progress)
+
+
+def convert_source(
+    source: Source,
+    path: str | os.PathLike[str],
+    opening: OpenOptions,
+    chunk_rows: int | None,
+    append: bool,
+    overwrite: bool,
+    timeout: float,
+    progress: bool,
+) -> tuple[Observations, int]:
+    """Convert, and return what was read and the number of rows now in the store."""
+    if Path(path).suffix.lower() != ".zarr":
+        raise DaskmraError(f"The store to write comes last and ends in .zarr; got {path}.")
+    if append and overwrite:
+        raise DaskmraError("append adds to a store and overwrite replaces it. Give only one.")
+    if chunk_rows is not None:
+        check_integer("chunk_rows", chunk_rows, least=1)
+    timeout = check_number("timeout", timeout, positive=True)
+    check_not_input(path, source if isinstance(source, list | tuple) else [source])
+    target = check_target(path, overwrite=overwrite or append)
+
+    opened = open_source(source, replace(opening, row_labels=True))
+    if too_long := [name for name, label in opened.coords.items() if label.size > MOST_LABELS]:
+        warn(f"Labels of over {MOST_LABELS:,} rows are not copied: {', '.join(too_long)}.")
+        opened = replace(
+            opened, coords={k: v for k, v in opened.coords.items() if k not in too_long}
+        )
+    if append and target.exists():
+        store = target.resolve()
+        return opened, append_observations(
+            opened, store, _VARIABLE, progress=progress, timeout=timeout
+        )
+
+    dataset = opened.array.to_dataset(name=_VARIABLE).assign_attrs(opened.outer_attrs)
+    if opened.true_power is not None and "frequency" not in dataset.variables:
+        axis = axis_of(opened)
+        dataset["true_power"] = axis.label("true_power", np.asarray(opened.true_power))
+        dataset = dataset.assign_coords(axis.frequency_coords())
+    with staged(path, overwrite=overwrite) as scratch:
+        write_observations(
+            dataset, _VARIABLE, scratch, chunk_rows=chunk_rows, progress=progress, timeout=timeout
+        )
+    return opened, opened.data.shape[0]

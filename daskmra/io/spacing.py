@@ -1,0 +1,134 @@
+"""The step of an evenly spaced coordinate, and its units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError
+
+_SECONDS = {
+    "days": 86400.0,
+    "hours": 3600.0,
+    "minutes": 60.0,
+    "seconds": 1.0,
+    "milliseconds": 1e-3,
+    "microseconds": 1e-6,
+    "nanoseconds": 1e-9,
+}
+# Timing errors up to this share of a step pass as jitter.
+_JITTER = 0.1
+
+
+@dataclass(frozen=True)
+class Positions:
+    """A coordinate as distances from its first value.
+
+    Attributes:
+        rounding: The resolution of the floating-point numbers it was held in.
+    """
+
+    offsets: NDArray[np.float64]
+    units: str
+    rounding: float
+
+    @classmethod
+    def of(cls, coordinate: xr.Variable) -> "Positions | None":
+        """Return None for labels that are not numbers or times."""
+        values = np.asarray(coordinate.values)
+        if values.dtype.kind == "O":
+            try:
+                # Dates with a time zone, or in another calendar.
+                seconds = np.array([(value - values[0]).total_seconds() for value in values])
+            except (TypeError, AttributeError):
+                return None
+            return cls(seconds, "s", 0.0)
+        if values.dtype.kind in "mM":
+            return cls._of_times(values)
+        if values.dtype.kind not in "iuf":
+            return None
+        units = str(coordinate.attrs.get("units", "")).strip()
+        unit, since, _ = units.lower().partition(" since ")
+        scale = 1.0
+        # xarray stores dates as "hours since …", and durations as whole "hours".
+        if unit in _SECONDS and (since or values.dtype.kind != "f"):
+            scale, units = _SECONDS[unit], "s"
+        elif unit in ("s", "sec", "secs", "second", "seconds"):
+            units = "s"
+        if values.dtype.kind != "f":
+            whole = values.astype(np.int64)
+            return cls((whole - whole[0]) * scale, units, 0.0)
+        offsets = values.astype(np.float64) - float(values[0])
+        return cls(offsets * scale, units, _float_rounding(values) * scale)
+
+    @classmethod
+    def _of_times(cls, values: NDArray[Any]) -> "Positions":
+        unit = np.datetime_data(values.dtype)[0]
+        if values.dtype.kind == "M" and unit in ("Y", "M"):
+            values, unit = values.astype("datetime64[D]"), "D"
+        seconds = (values - values[0]) / np.timedelta64(1, "s")
+        # Dates have often been through a float of epoch seconds.
+        return cls(seconds, "s", float(np.spacing(2e9)) if values.dtype.kind == "M" else 0.0)
+
+    @property
+    def step(self) -> float:
+        """From the end points, which rounding disturbs least. Negative if descending."""
+        return float(self.offsets[-1]) / max(1, self.offsets.size - 1)
+
+    @property
+    def is_counter(self) -> bool:
+        return not self.units and bool((np.abs(np.diff(self.offsets)) == 1).all())
+
+    def uneven_at(self) -> int | None:
+        """Return the index after which the grid breaks, or None if only rounding disturbs it."""
+        offsets, step = self.offsets, self.step
+        if not np.isfinite(offsets).all():
+            return max(0, int(np.argmin(np.isfinite(offsets))) - 1)
+        # A span of a few rounding errors gives no usable step.
+        if abs(offsets[-1]) <= min(16 * self.rounding, abs(step) * offsets.size) or step == 0:
+            return 0
+        steps = np.diff(offsets) * np.sign(step)
+        drift = np.abs(offsets - step * np.arange(offsets.size))
+        slack = max(2 * self.rounding, _JITTER * abs(step))
+        if np.ptp(steps) > slack or drift.max() > slack:
+            slack = max(slack, 1.01 * _decimal_rounding(steps) + 2 * self.rounding)
+        if np.ptp(steps) > max(slack, 2 * _JITTER * abs(step)):
+            return int(np.argmax(np.abs(steps - np.median(steps))))
+        return min(int(np.argmax(drift)), steps.size - 1) if drift.max() > slack else None
+
+
+def check_even(positions: Positions, coordinate: xr.Variable, name: str, source: str) -> None:
+    at = positions.uneven_at()
+    if at is not None:
+        before, after = coordinate.values[at : at + 2]
+        usual = f"{np.nanmedian(np.diff(positions.offsets)):.6g} {positions.units}".strip()
+        raise DaskmraError(
+            f"The coordinate {name!r} of {source} has a gap or an uneven step between samples "
+            f"{at} and {at + 1}: it goes from {before} to {after}, and the usual step is {usual}. "
+            "Interpolate onto an even grid, give dx (--dx) to ignore the coordinate, or name "
+            "another sample axis with dim (--dim)."
+        )
+
+
+def _float_rounding(values: NDArray[Any]) -> float:
+    largest = np.abs(values).max()
+    with np.errstate(over="ignore"):
+        was_single = (values.astype(np.float32) == values).all() and (values % 1).any()
+    return float(np.spacing(np.float32(largest) if was_single and values.itemsize > 4 else largest))
+
+
+def _decimal_rounding(steps: NDArray[np.float64]) -> float:
+    """Return the last decimal place of a grid that was rounded to one, or 0.
+
+    Its steps take two values, one unit of that place apart. Steps of one and two units are what
+    a dropped sample leaves, so they do not count.
+    """
+    spread = float(np.ptp(steps))
+    if spread == 0:
+        return 0.0
+    place = 10.0 ** round(np.log10(spread))
+    units = steps / place
+    is_rounded = np.abs(units - units.round()).max() < 0.01 and np.ptp(units.round()) == 1
+    return place if is_rounded and units.min() > 1.5 else 0.0
