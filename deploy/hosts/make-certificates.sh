@@ -26,12 +26,12 @@ done
 
 umask 077
 mkdir -p "$folder"
-cd "$folder"
+CDPATH='' cd "$folder"
 work=$(mktemp -d .work.XXXXXX)
 trap 'rm -rf "$work"' EXIT
 
 # A configuration of our own, because the system's adds extensions that vary by distribution.
-cat >"$work/openssl.cnf" <<'CONFIG'
+cat >"$work/.config" <<'CONFIG'
 [req]
 distinguished_name = subject
 [subject]
@@ -50,7 +50,7 @@ CONFIG
 
 # openssl reports progress on standard error, so show that only on failure.
 quietly() {
-    "$@" 2>"$work/log" || fail "$(cat "$work/log")"
+    "$@" 2>"$work/.log" || fail "$(cat "$work/.log")"
 }
 
 new_key() {
@@ -60,7 +60,7 @@ new_key() {
 
 if [[ ! -e authority ]]; then
     new_key authority
-    quietly openssl req -new -x509 -sha256 -config "$work/openssl.cnf" -extensions authority \
+    quietly openssl req -new -x509 -sha256 -config "$work/.config" -extensions authority \
         -key "$work/authority/key.pem" -subj "/CN=daskmra authority $(openssl rand -hex 4)" \
         -days $((days > 3650 ? days : 3650)) -out "$work/authority/cert.pem"
     mv "$work/authority" .
@@ -68,11 +68,11 @@ fi
 
 for name in "$@"; do
     new_key "$name"
-    quietly openssl req -new -config "$work/openssl.cnf" -key "$work/$name/key.pem" \
-        -subj "/CN=$name" -out "$work/request.pem"
-    quietly openssl x509 -req -sha256 -in "$work/request.pem" -days "$days" \
+    quietly openssl req -new -config "$work/.config" -key "$work/$name/key.pem" \
+        -subj "/CN=$name" -out "$work/.request"
+    quietly openssl x509 -req -sha256 -in "$work/.request" -days "$days" \
         -CA authority/cert.pem -CAkey authority/key.pem -set_serial "0x$(openssl rand -hex 16)" \
-        -extfile "$work/openssl.cnf" -extensions member -out "$work/$name/cert.pem"
+        -extfile "$work/.config" -extensions member -out "$work/$name/cert.pem"
     cp authority/cert.pem "$work/$name/ca.pem"
     mv "$work/$name" .
     echo "$folder/$name"

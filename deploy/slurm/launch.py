@@ -1,7 +1,6 @@
 #!/usr/bin/env python3
 """Run a daskmra command on workers that SLURM starts, over mutual TLS."""
 
-import os
 import re
 import shlex
 import signal
@@ -231,7 +230,7 @@ def main(
         work_dir.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="tls-", dir=work_dir) as certificates:
             member = Path(certificates, "run")
-            make = [HOSTS / "make-certificates.sh", certificates, member.name]
+            make = [str(HOSTS / "make-certificates.sh"), certificates, member.name]
             subprocess.run(make, check=True, stdout=subprocess.DEVNULL)
             with start_cluster(JobOptions(**job), interface, work_dir / "logs", member) as cluster:
                 if dry_run:
@@ -239,10 +238,10 @@ def main(
                     return
                 keeper = JobKeeper(cluster, jobs)
                 click.echo(f"Submitted the worker jobs. They log to {work_dir}/logs.", err=True)
-                daskmra = [HOSTS / "with-tls.sh", member, sys.executable, "-m", "daskmra"]
+                daskmra = [str(HOSTS / "with-tls.sh"), str(member), sys.executable, "-m", "daskmra"]
                 # The user's flags come last, and so override these.
                 daskmra += [command[0], "--scheduler", cluster.scheduler_address, *flags]
-                sys.exit(run_to_end([*map(os.fspath, daskmra), *command[1:]], keeper))
+                sys.exit(run_to_end([*daskmra, *command[1:]], keeper))
     except (OSError, RuntimeError, subprocess.CalledProcessError) as error:
         raise click.ClickException(str(error)) from error
 
