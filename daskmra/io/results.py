@@ -85,11 +85,15 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not isinstance(target, Target):
         return xr.Dataset()
     file = target.file
-    catalog = (list_store if target.is_store else list_file)(file, True)
+    catalog = (list_store if target.is_store else list_file)(file, False)
     for name, reason in catalog.refused.items():
         raise DaskmraError(f"Cannot read {f'{name!r} in ' if name else ''}{file}: {reason}.")
     if "daskmra_kind" not in catalog.group_attrs.get("", {}):
         return xr.Dataset()
+    for entry in catalog.entries.values():
+        # xarray would read a lost chunk of a spectrum as zeros or NaN.
+        if target.is_store and "frequency" in (entry.dims or ()):
+            entry.storage.read(tuple(slice(0, n) for n in entry.shape))
     with file.reading("the result"):
         if target.is_store or file.name.lower().endswith(".zip"):
             result = xr.open_zarr(open_store(file.location), consolidated=False, chunks=None).load()

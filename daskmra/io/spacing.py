@@ -20,6 +20,7 @@ _SECONDS = {
 }
 # Timing errors up to this share of a step pass as jitter.
 _JITTER = 0.1
+_EPOCH_ROUNDING = float(np.spacing(2e9))
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,11 @@ class Positions:
         if values.dtype.kind == "M" and unit in ("Y", "M"):
             values, unit = values.astype("datetime64[D]"), "D"
         seconds = (values - values[0]) / np.timedelta64(1, "s")
-        # Dates have often been through a float of epoch seconds.
-        return cls(seconds, "s", float(np.spacing(2e9)) if values.dtype.kind == "M" else 0.0)
+        # Dates have often been through a float of epoch seconds, unless it could not hold them.
+        is_coarse = (
+            values.dtype.kind == "M" and abs(seconds[-1]) > 4 * _EPOCH_ROUNDING * values.size
+        )
+        return cls(seconds, "s", _EPOCH_ROUNDING if is_coarse else 0.0)
 
     @property
     def step(self) -> float:
@@ -86,10 +90,10 @@ class Positions:
         offsets, step = self.offsets, self.step
         if not np.isfinite(offsets).all():
             return max(0, int(np.argmin(np.isfinite(offsets))) - 1)
-        # A span of a few rounding errors gives no usable step.
-        if abs(offsets[-1]) <= min(16 * self.rounding, abs(step) * offsets.size) or step == 0:
-            return 0
         steps = np.diff(offsets) * np.sign(step)
+        # A span of a few hundred rounding errors gives no usable step.
+        if step == 0 or (abs(offsets[-1]) < 256 * self.rounding and np.ptp(steps) > 0):
+            return int(np.argmax(np.abs(steps - step)))
         drift = np.abs(offsets - step * np.arange(offsets.size))
         slack = max(2 * self.rounding, _JITTER * abs(step))
         if np.ptp(steps) > slack or drift.max() > slack:
@@ -103,7 +107,9 @@ def check_even(positions: Positions, coordinate: xr.Variable, name: str, source:
     at = positions.uneven_at()
     if at is not None:
         before, after = coordinate.values[at : at + 2]
-        usual = f"{np.nanmedian(np.diff(positions.offsets)):.6g} {positions.units}".strip()
+        usual = (
+            f"{np.median(np.nan_to_num(np.diff(positions.offsets))):.6g} {positions.units}".strip()
+        )
         raise DaskmraError(
             f"The coordinate {name!r} of {source} has a gap or an uneven step between samples "
             f"{at} and {at + 1}: it goes from {before} to {after}, and the usual step is {usual}. "

@@ -108,6 +108,8 @@ def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
             "delimiter and the decimal mark, export the file with semicolons."
         )
 
+    _check_commas(text, table)
+
     catalog = Catalog()
     labels = {*table.text_columns, *named}
     if 0 not in labels and scan.width > 1 and _is_index(scan, table, family, file):
@@ -179,6 +181,18 @@ def _scan(text: TextFile, table: Table, kept: set[int]) -> _Scan:
                 "the others. Delete it, or label it otherwise if it is a recording."
             )
     return scan
+
+
+def _check_commas(text: TextFile, table: Table) -> None:
+    """Refuse numbers that their own decimal commas have split, as 0,05 into 0 and 05."""
+    cells = _without(table.first.cells, table.text_columns)
+    is_whole = text.delimiter == "," and all(re.fullmatch(r"\s*-?\d*\s*", cell) for cell in cells)
+    is_padded = len(set(map(len, cells))) == 1
+    if is_whole and not is_padded and any(re.fullmatch(r"-0|0\d+", cell) for cell in cells[1:]):
+        raise DaskmraError(
+            f"Line {table.first.place.line} of {text.file} seems to use commas both as the "
+            "delimiter and as the decimal mark. Export the file with semicolons or decimal points."
+        )
 
 
 def _decimal(scan: _Scan, text: TextFile) -> str:
@@ -279,7 +293,9 @@ def _label_columns(
         return "dim_1"
     role = role_of(family[0]) if family else None
     dim = "dim_1"
-    if role == "samples" or (family and family[0] == "s#" and row_dim == "dim_0"):
+    # Beside a column of elapsed time, s1 and s2 are more likely subjects than samples.
+    is_timed = row_dim != "dim_0" and catalog.entries[row_dim].dtype.kind != "M"
+    if role == "samples" or (family and family[0] == "s#" and not is_timed):
         dim = "sample" if row_dim != "sample" else "x"
     elif role == "rows":
         dim = "observation"

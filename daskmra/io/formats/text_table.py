@@ -83,9 +83,11 @@ def find_table(rows: list[Row], file: str) -> Table:
     preamble = rows[: rows.index(plain[start])]
     wide = [row for row in preamble if is_wide(row) and not row.is_comment]
     header = next((row for row in wide if filled_width(row.cells) >= width - 1), None)
-    if header is None and preamble and filled_width(preamble[-1].cells) == width > 1:
-        # numpy.savetxt writes its header as a comment.
-        header = preamble[-1]
+    if header is None and preamble:
+        # numpy.savetxt writes its header as a comment; and one that is too short is still a header.
+        last = preamble[-1]
+        if filled_width(last.cells) == width > 1 or (not last.is_comment and family_of(last.cells)):
+            header = last
     if (
         header is None
         and len(plain) > start + 1

@@ -1,0 +1,151 @@
+"""Every command, run as a user would."""
+
+import inspect
+import json
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import daskmra
+from daskmra.cli import main
+
+QUICK = ("--method", "paper", "--eta", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("DASKMRA_TRACEBACK", raising=False)
+    return tmp_path
+
+
+@pytest.fixture
+def rows():
+    values = np.random.default_rng(0).normal(size=(40, 64)) + 4 * np.hanning(64) ** 8
+    np.save("a.npy", values)
+    return values
+
+
+@pytest.mark.parametrize("command", ["estimate", "summarize", "unbias", "convert"])
+def test_every_python_option_is_a_flag(cli, command):
+    parameters = inspect.signature(getattr(daskmra, command)).parameters.values()
+    help_text = cli(command, "--help").stdout
+    for name in (p.name for p in parameters if p.kind is p.KEYWORD_ONLY):
+        assert "--" + name.replace("_", "-") in help_text
+
+
+def test_simulate_then_estimate(cli):
+    settings = ("--signal", "f1", "--observations", 50, "--noise-std", 0.1, "--eta", 0.1)
+    report = json.loads(cli("simulate", "s.zarr", *settings, "--seed", 3, "--json").stdout)
+    assert (report["n_observations"], report["seed"]) == (50, 3)
+    expected = daskmra.simulate("f1", 50, noise_std=0.1, eta=0.1, seed=3)
+    xr.testing.assert_equal(xr.open_zarr("s.zarr"), expected)
+    assert "exists" in cli("simulate", "s.zarr", status=1).stderr
+    cli("simulate", "s.zarr", *settings, "--seed", 4, "--overwrite")
+
+    report = json.loads(cli("estimate", "s.zarr", *QUICK, "--json").stdout)
+    assert report["noise_std"] == pytest.approx(0.1, rel=0.05)
+    assert report["relative_error"] < 0.3
+
+
+def test_simulate_from_samples(cli):
+    np.save("pulse.npy", np.exp(-(np.linspace(-9, 9, 128) ** 2)))
+    cli("simulate", "s.zarr", "--signal", "pulse.npy", "--observations", 3, "--eta", 0.05)
+    np.testing.assert_allclose(
+        xr.open_zarr("s.zarr")["true_signal"], np.load("pulse.npy"), atol=1e-9
+    )
+    assert "absent.npy" in cli("simulate", "t.zarr", "--signal", "absent.npy", status=1).stderr
+
+
+def test_estimate_reports_saves_and_draws(cli, rows, folder):
+    expected = daskmra.estimate(rows, sample_rate=8, method="paper", eta=0.1)
+    run = cli("estimate", "a.npy", *QUICK, "--sample-rate", 8, "-o", "r.nc", "--plot", "r.png")
+    for text in ("64 a row, 0.125 s apart", "0.1000 (given)", "r.nc", "r.png"):
+        assert text in run.stdout
+    xr.testing.assert_allclose(daskmra.load("r.nc"), expected)
+    assert (folder / "r.png").read_bytes().startswith(b"\x89PNG")
+
+    assert "--overwrite" in cli("estimate", "a.npy", "-o", "r.nc", status=1).stderr
+    cli("estimate", "a.npy", *QUICK, "-o", "r.nc", "--overwrite")
+    assert daskmra.load("r.nc").attrs["dx"] == 1
+    cli("estimate", "a.npy", *QUICK, "--sample-rate", 8, "-o", "r.csv")
+    np.testing.assert_allclose(pd.read_csv("r.csv")["power"], expected["power"])
+
+
+def test_summaries_merge_into_the_same_estimate(cli, rows):
+    noise = np.random.default_rng(1).normal(size=(50, 64))
+    np.save("noise.npy", noise)
+    for name, part in (("one", rows[:15]), ("two", rows[15:])):
+        np.save(name, part)
+        cli("summarize", f"{name}.npy", "--dx", 2, "--detrend", "linear", "-o", f"{name}.zarr")
+    cli("unbias", "one.zarr", "two.zarr", *QUICK, "--noise", "noise.npy", "-o", "r.zarr")
+    expected = daskmra.estimate(rows, dx=2, detrend="linear", noise=noise, method="paper", eta=0.1)
+    xr.testing.assert_allclose(daskmra.load("r.zarr"), expected, atol=1e-4)
+    assert "is a daskmra summary" in cli("estimate", "one.zarr", status=1).stderr
+    assert "Expected a daskmra summary" in cli("unbias", "a.npy", status=1).stderr
+
+
+def test_channels_are_reported_each_or_pooled(cli, rows):
+    array = xr.DataArray(rows.reshape(20, 2, 64), {"lead": ["I", "V1"]}, ("beat", "lead", "time"))
+    array.to_netcdf("a.nc")
+    report = json.loads(cli("estimate", "a.nc", *QUICK, "--json").stdout)
+    assert (report["lead"], report["n_observations"]) == (["I", "V1"], [20, 20])
+    assert "V1" in cli("estimate", "a.nc", *QUICK).stdout
+    array.to_netcdf("noise.nc")
+    cli("summarize", "a.nc", "--pool", "-o", "pooled.nc")
+    report = json.loads(cli("unbias", "pooled.nc", *QUICK, "--noise", "noise.nc", "--json").stdout)
+    assert report["n_observations"] == 40
+
+
+def test_convert_prints_json(cli, rows):
+    cli("convert", "a.npy", "a.zarr")
+    report = json.loads(cli("convert", "a.npy", "a.zarr", "--append", "--json").stdout)
+    assert (report["n_observations"], report["n_added"]) == (80, 40)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (("estimate", "a.npy", "-o", "r.txt"), 1, "Cannot tell the format"),
+        (("estimate", "a.npy", "--plot", "r.doc"), 1, "Cannot tell the format"),
+        (("estimate", "a.npy", "--eta", "nan"), 1, "eta must be"),
+        (("estimate", "a.npy", "--storage-options", "{secret"), 2, "JSON object"),
+        (("estimate", "nope://bucket/a.zarr"), 1, "nope://bucket/a.zarr"),
+        (("estimate",), 2, "Missing argument"),
+        (("summarize", "a.npy", "-o", "r.csv"), 1, "CSV cannot hold"),
+        (("summarize", "a.nc", "-o", "a.nc", "--overwrite"), 1, "destroy an input"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_leaves_nothing(cli, rows, folder, arguments, status, message):
+    run = cli(*arguments, status=status)
+    assert message in run.stderr
+    assert run.stdout == ""
+    assert [path.name for path in folder.iterdir()] == ["a.npy"]
+
+
+def test_a_fault_of_ours_gets_no_traceback_and_leaves_nothing(cli, rows, folder, monkeypatch):
+    monkeypatch.setattr(daskmra, "save", lambda *args, **options: 1 / 0, raising=False)
+    run = cli("estimate", "a.npy", *QUICK, "-o", "r.nc", "--plot", "r.svg", status=1)
+    assert "Unexpected ZeroDivisionError" in run.stderr
+    assert [path.name for path in folder.iterdir()] == ["a.npy"]
+
+
+def test_termination_leaves_nothing(rows, folder, monkeypatch):
+    def terminated(*args, **options):
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("daskmra.io.zarr_writer.run_tasks", terminated)
+    with pytest.raises(SystemExit, match="143"):
+        main(["convert", "a.npy", "a.zarr"])
+    assert [path.name for path in folder.iterdir()] == ["a.npy"]
+
+
+def test_padded_strides_reach_an_estimate_by_following_the_message(cli, recordings):
+    path = recordings / "gait_strides.npz"
+    assert "(--zero-pad)" in cli("estimate", path, status=1).stderr
+    report = json.loads(cli("estimate", path, "--zero-pad", "--json").stdout)
+    assert (report["n_observations"], report["dx"]) == (58, 1 / 204.8)
+    assert 0 <= report["eta"] < 0.3
