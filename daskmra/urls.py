@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 _SCHEME = re.compile(r"^(\w+::)*[a-zA-Z][a-zA-Z0-9+.-]+://")
-# Greedy, since passwords are often pasted in with a slash or an @ unescaped. A path that merely
-# holds an @ has no colon before its first slash, or only that of a port.
-_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/:\[]*:(?!\d+/)[^?]*@|[^/?]*@)")
+# Greedy, since passwords are often pasted in with a slash, @ or ? unescaped. A path that merely
+# holds an @ has no colon before its first slash, or only that of a web server's port.
+_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/:\[]*:.*@|[^/?]*@)")
+_WEB_HOST_AND_PORT = re.compile(r"(?:\w+::)*https?://[^/:@]*:\d+/")
 _SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|signature|cookie|string", re.I)
 
 
@@ -19,10 +20,15 @@ def redact(location: str) -> str:
     """Return a location without the user, password or query string that a URL may carry."""
     if not is_remote(location):
         return location
-    return "::".join(
-        _USER_AND_PASSWORD.sub("", link).partition("?")[0]
-        for link in re.split(r"::(?=\w[\w+.-]*://)", location)
-    )
+    return "::".join(map(_redact_link, re.split(r"::(?=\w[\w+.-]*://)", location)))
+
+
+def _redact_link(url: str) -> str:
+    # An @ in a query string must not be taken for the end of a password.
+    url = re.sub(r"\?[\w%.-]+=.*", "", url)
+    if not _WEB_HOST_AND_PORT.match(url):
+        url = _USER_AND_PASSWORD.sub("", url)
+    return url.partition("?")[0]
 
 
 def describe_error(error: BaseException, storage_options: Mapping[str, Any] | None = None) -> str:

@@ -1,5 +1,6 @@
 """The flags that choose where work runs, and the cluster they start or join."""
 
+import asyncio
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -101,6 +102,7 @@ def _connect(address: str, timeout: float) -> "Client":
     name = redact(address)
     try:
         security = _security(is_tls)
+        asyncio.run(_knock(address, timeout, security))
         return Client(address, timeout=timeout, security=security)
     except DaskmraError:
         raise
@@ -114,8 +116,8 @@ def _connect(address: str, timeout: float) -> "Client":
             ) from None
         if isinstance(error, CommClosedError):
             raise DaskmraError(
-                f"The scheduler at {name} turned the connection away. If it requires TLS, give "
-                f"its tls:// address and set {_TLS_SETTINGS}."
+                f"The scheduler at {name} turned the connection away. Check the port; if TLS is "
+                f"required, give the tls:// address and set {_TLS_SETTINGS}."
             ) from None
         raise DaskmraError(
             f"Cannot reach a scheduler at {name} within {timeout:g} s. Check the address and that "
@@ -126,6 +128,16 @@ def _connect(address: str, timeout: float) -> "Client":
             f"Cannot use the scheduler address {name} ({describe_error(error)}). Give it as "
             "tcp://HOST:PORT, or as tls://HOST:PORT where encryption is required."
         ) from None
+
+
+async def _knock(address: str, timeout: float, security: "Security") -> None:
+    """Connect once. A Client would wait for ever on a port that accepts and then says nothing."""
+    from distributed.comm import connect
+
+    # The margin lets Dask's own timeout, which knows the cause, come first.
+    async with asyncio.timeout(timeout + 1):
+        comm = await connect(address, timeout, **security.get_connection_args("client"))
+        await comm.close()
 
 
 def _security(is_tls: bool) -> "Security":

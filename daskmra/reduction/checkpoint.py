@@ -1,7 +1,7 @@
 """Saved progress of a pass: which rows are counted, and their moments."""
 
 import hashlib
-import time
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
@@ -18,8 +18,6 @@ from daskmra.reduction.parts import Part, Witness, digest, merge_parts
 from daskmra.reduction.plan import Span
 
 SECONDS_BETWEEN_SAVES = 2.0
-# A large summary or a slow store is saved less often, to hold saving to this share of the time.
-_SHARE_OF_TIME = 0.1
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class Checkpoint:
         stored = file.load()
         self.progress = Progress() if stored is None else self._verified(*stored)
         self._saved: Progress | None = None
-        self._next_save = 0.0
+        self._failure: DaskmraError | None = None
         self._has_warned = False
 
     @contextmanager
@@ -75,29 +73,41 @@ class Checkpoint:
         """Yield the function to give finished work to, and save it however the block ends."""
         # An unwritable folder should stop the run now, and not after hours.
         self._save()
+        ended = threading.Event()
+        # In a thread, saving neither waits for a further result nor holds one up.
+        saver = threading.Thread(target=self._keep_saving, args=[ended], daemon=True)
+        saver.start()
         try:
             yield self._add
         finally:
-            self._save_or_warn()
+            ended.set()
+            saver.join()
+            self._try_to_save()
+            self._warn_of_failure()
 
     def _add(self, start: int, stop: int, part: Part) -> None:
         self.progress = self.progress.including([(start, stop)], part)
-        began = time.monotonic()
-        if began >= self._next_save:
-            self._save_or_warn()
-            spent = time.monotonic() - began
-            self._next_save = began + max(SECONDS_BETWEEN_SAVES, spent / _SHARE_OF_TIME)
+        self._warn_of_failure()
 
-    def _save_or_warn(self) -> None:
+    def _keep_saving(self, ended: threading.Event) -> None:
+        while not ended.wait(SECONDS_BETWEEN_SAVES):
+            self._try_to_save()
+
+    def _try_to_save(self) -> None:
         try:
             self._save()
+            self._failure = None
         except DaskmraError as error:
-            if not self._has_warned:
-                self._has_warned = True
-                warn(f"Progress is not being saved, though the pass goes on. {error}")
+            self._failure = error
+
+    def _warn_of_failure(self) -> None:
+        if (failure := self._failure) and not self._has_warned:
+            self._has_warned = True
+            warn(f"Progress is not being saved. {failure}")
 
     def _save(self) -> None:
-        progress, part = self.progress, self.progress.part
+        progress = self.progress
+        part = progress.part
         if progress is self._saved:
             return
         witnesses = () if part is None else part.witnesses

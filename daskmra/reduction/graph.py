@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from daskmra.errors import DaskmraError
 from daskmra.execution import RowTask, one_blas_thread, run_tasks
 from daskmra.progress import progress_bar
 from daskmra.reduction.checkpoint import Checkpoint, Progress, Subject
@@ -22,6 +23,8 @@ from daskmra.reduction.moments import Moments
 from daskmra.reduction.parts import Part, merge_parts, witness_of
 from daskmra.reduction.plan import Span, cut, plan_tasks, remaining
 from daskmra.rows import BLOCK_BYTES, RowReader, reader_of
+
+_LEAST_POWER = 1e-135
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,23 @@ def reduce_rows(array: da.Array, cleaning: Cleaning, run: RunOptions) -> Moments
                 check_access=None if reader is None else reader.check_access,
                 collect=collect,
             )
-        progress = progress.including(spans, part)
+            progress = progress.including(spans, part)
+            if checkpoint is not None:
+                checkpoint.progress = progress
     assert progress.part is not None
+    _check_range(progress.part.moments)
     return progress.part.moments
+
+
+def _check_range(moments: Moments) -> None:
+    """The covariance goes as the fourth power of the values, and can leave even float64's range."""
+    peaks = moments.mean.max(axis=-1)
+    is_huge = not (np.isfinite(peaks).all() and np.isfinite(moments.band_scatter).all())
+    if is_huge or ((peaks > 0) & (peaks < _LEAST_POWER)).any():
+        raise DaskmraError(
+            f"The values are too {'large' if is_huge else 'small'} for the variance of their power "
+            "to be held in double precision. Scale them to between 1e-60 and 1e60."
+        )
 
 
 def row_tasks(array: da.Array, spans: Sequence[Span], cleaning: Cleaning) -> list[RowTask]:

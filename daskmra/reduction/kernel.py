@@ -6,9 +6,8 @@ import numpy as np
 import scipy.fftpack
 from numpy.typing import NDArray
 
-from daskmra.errors import DaskmraError
 from daskmra.reduction.band_sums import band_summer
-from daskmra.reduction.cleaning import Cleaning, clean_rows
+from daskmra.reduction.cleaning import Cleaning, InvalidRowError, clean_rows, valid_rows
 from daskmra.reduction.moments import Moments
 
 # A tile and its spectra stay in a core's cache through all the steps.
@@ -46,13 +45,10 @@ class Kernel:
             with np.errstate(all="ignore"):
                 for index in np.ndindex(further):
                     self._fill(moments, index, block[:, *index], first_row)
-        except DaskmraError:
+        except InvalidRowError:
             # A later channel may hold an earlier invalid row.
-            if further:
-                for row in np.flatnonzero(~np.isfinite(block).reshape(len(block), -1).all(axis=1)):
-                    for index in np.ndindex(further):
-                        one = block[row : row + 1, *index]
-                        clean_rows(one, first_row + int(row), self._cleaning)
+            row, *channel = np.argwhere(~valid_rows(block, self._cleaning))[0].tolist()
+            clean_rows(block[row : row + 1, *channel], first_row + row, self._cleaning)
             raise
         return moments
 

@@ -45,4 +45,6 @@ def merge_parts(parts: Sequence[Part]) -> Part:
     witnesses = sorted(witness for part in parts for witness in part.witnesses)
     places = np.linspace(witnesses[0].start, witnesses[-1].start, _MOST_WITNESSES)
     kept = {min(witnesses, key=lambda w: abs(w.start - place)) for place in places}
-    return Part(merge_moments([part.moments for part in parts]), tuple(sorted(kept)))
+    # An overflow is refused once, at the end of the pass.
+    with np.errstate(all="ignore"):
+        return Part(merge_moments([part.moments for part in parts]), tuple(sorted(kept)))

@@ -1,0 +1,80 @@
+"""Stores to measure on, and timing."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+import zarr
+from distributed import LocalCluster
+from numpy.typing import NDArray
+
+import daskmra
+
+N_SAMPLES, CHUNK_ROWS = 1024, 4096
+CHUNKS_IN_A_GIB = 64
+N_DISTINCT = 4
+
+
+def distinct_rows() -> NDArray[np.float32]:
+    """Return the rows that every store repeats."""
+    return daskmra.simulate("f3", N_DISTINCT * CHUNK_ROWS, seed=0)["observations"].values
+
+
+def store(folder: Path, gib: int, codec: str = "raw") -> Path:
+    """Return a store of float32, writing it if it is not there. Repeating chunks is cheap."""
+    path = folder / f"{gib}gib-{codec}.zarr"
+    if path.exists():
+        return path
+    partial = path.with_suffix(".partial")
+    rows = distinct_rows()
+    dataset = xr.Dataset({"y": (("row", "x"), rows)}, {"x": np.arange(N_SAMPLES, dtype=float)})
+    compressors = None if codec == "raw" else zarr.codecs.ZstdCodec()
+    encoding = {"y": {"chunks": (CHUNK_ROWS, N_SAMPLES), "compressors": compressors}}
+    dataset.to_zarr(partial, mode="w", encoding=encoding, consolidated=False)
+    n_chunks = gib * CHUNKS_IN_A_GIB
+    zarr.open_array(partial / "y").resize((n_chunks * CHUNK_ROWS, N_SAMPLES))
+    contents = [chunk_file(partial, i).read_bytes() for i in range(N_DISTINCT)]
+    for i in range(N_DISTINCT, n_chunks):
+        chunk_file(partial, i).parent.mkdir()
+        with chunk_file(partial, i).open("wb") as file:
+            file.write(contents[i % N_DISTINCT])
+            file.flush()
+            os.fsync(file.fileno())
+            if hasattr(os, "posix_fadvise"):
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return partial.rename(path)
+
+
+def chunk_file(path: Path, index: int) -> Path:
+    return path / "y" / "c" / str(index) / "0"
+
+
+def check(mean_power: NDArray[np.float64]) -> None:
+    """Stop unless this is the mean periodogram of the stores, by plain NumPy."""
+    expected = (np.abs(np.fft.rfft(distinct_rows().astype(float))) ** 2).mean(axis=0)
+    np.testing.assert_allclose(mean_power, expected, rtol=1e-4)
+
+
+def local_cluster(n_workers: int, **settings: object) -> LocalCluster:
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        **settings,
+    )
+
+
+def best_seconds(cases: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Time the cases in turn, so that a slow spell of the machine falls on all of them."""
+    best = dict.fromkeys(cases, np.inf)
+    for _ in range(rounds):
+        for name, case in cases.items():
+            began = time.perf_counter()
+            case()
+            best[name] = min(best[name], time.perf_counter() - began)
+    return best
