@@ -1,6 +1,7 @@
 """Giving an array's axes their roles, its samples a spacing, and the result its labels."""
 
 import math
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,7 @@ from daskmra.io.axes import (
 )
 from daskmra.io.decoding import PACKING_ATTRS, Decoding
 from daskmra.io.found import MOST_LABELS, Found, OpenOptions
-from daskmra.io.spacing import Positions, check_even
+from daskmra.io.spacing import Positions, check_even, runs_one_way
 from daskmra.rows import RowReader, as_dask
 
 MAX_ESTIMATES = 4096
@@ -182,9 +183,14 @@ def _sample_axis(found: Found, options: OpenOptions, notes: list[str]) -> str:
 
     def positions(dim: str) -> Positions | None:
         name = _position_label(found, dim)
-        return None if name is None else Positions.of(found.labels[name].read())
+        along = None if name is None else Positions.of(found.labels[name].read())
+        if along is None or found.rate is None:
+            return along
+        # Times that disagree with the stored rate are those of the records.
+        ratio = abs(along.step) * found.rate[1]
+        return along if any(math.isclose(ratio, r, rel_tol=0.01) for r in (1, 1e3, 1e6)) else None
 
-    text_dims = {dim for dim in sizes if dim in found.labels and found.labels[dim].is_text}
+    text_dims = {dim for dim in sizes if _is_named_by_text(found, dim)}
     samples, is_certain = guess_sample_axis(sizes, text_dims, positions)
     if not is_certain and sizes[samples] != options.likely_samples:
         samples = next((dim for dim, n in sizes.items() if n == options.likely_samples), samples)
@@ -194,6 +200,14 @@ def _sample_axis(found: Found, options: OpenOptions, notes: list[str]) -> str:
             "dim (--dim) names another."
         )
     return samples
+
+
+def _is_named_by_text(found: Found, dim: str) -> bool:
+    """Say whether an axis is labelled as samples never are: by names, and not by s0, s1, …."""
+    label = found.labels.get(dim)
+    if label is None or not label.is_text or dim.startswith("dim_") or role_of(dim) == "samples":
+        return False
+    return not re.fullmatch(r"(s|t|x|sample)?[_ ]?-?[\d.]+", str(label.read()[0].values), re.I)
 
 
 def _other_axes(found: Found, samples: str, options: OpenOptions, notes: list[str]) -> Arrangement:
@@ -225,6 +239,8 @@ def _position_label(found: Found, dim: str) -> str | None:
     """Return the coordinate that places the samples along `dim`: its own, or one such as time."""
     along = [k for k, label in found.labels.items() if label.dims == (dim,) and not label.is_text]
     timed = [name for name in along if name != dim and role_of(name) == "samples"]
+    # A vector named x is as often a signal.
+    timed = [name for name in timed if runs_one_way(found.labels[name].read())]
     if dim in along:
         own = Positions.of(found.labels[dim].read()) if timed else None
         return timed[0] if own is not None and own.is_counter else dim

@@ -34,10 +34,12 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Found:
             true_power = source["true_power"].variable
         outer_attrs, source = dict(source.attrs), source[name]
     array = _as_data_array(source)
+    if len(set(array.dims)) < array.ndim:
+        raise DaskmraError(f"The array's dimensions {array.dims} repeat a name. Rename one.")
     if array.ndim == least_ndim == 1:
         array = array.expand_dims("observation")
     sizes = {str(dim): n for dim, n in array.sizes.items()}
-    variable = xr.Variable.copy(array.variable, deep=False)
+    variable = array.variable.copy(deep=False)
     variable.dims = tuple(sizes)
     labels = {
         str(name): Label(
@@ -74,10 +76,12 @@ def _as_data_array(source: Any) -> xr.DataArray:
         array = xr.DataArray(source)
         return array.copy(data=source.to_numpy(float)) if array.dtype == object else array
     if isinstance(source, np.ndarray | da.Array | xr.Variable | pd.Series):
-        return xr.DataArray(np.asarray(source) if isinstance(source, np.matrix) else source)
+        return xr.DataArray(np.asarray(source) if isinstance(source, np.matrix) else source).rename(
+            None
+        )
     if all(hasattr(source, name) for name in ("shape", "dtype", "__getitem__", "__array__")):
         # Such as an open h5py or Zarr array, which slices without loading the rest.
-        return xr.DataArray(da.from_array(source, name=False))
+        return xr.DataArray(da.from_array(source, name=False)).rename(None)
     raise DaskmraError(
         f"Cannot read observations from a {type(source).__name__}. Give a path, a URL, a "
         "DataArray, a Dataset, or a NumPy or Dask array."

@@ -61,6 +61,8 @@ class Positions:
         if values.dtype.kind != "f":
             whole = values.astype(np.int64)
             return cls((whole - whole[0]) * scale, units, 0.0)
+        if not np.isfinite(values).all():
+            return cls(np.where(np.isfinite(values), values, np.nan) * scale, units, 0.0)
         offsets = values.astype(np.float64) - float(values[0])
         return cls(offsets * scale, units, _float_rounding(values) * scale)
 
@@ -103,13 +105,22 @@ class Positions:
         return min(int(np.argmax(drift)), steps.size - 1) if drift.max() > slack else None
 
 
+def runs_one_way(coordinate: xr.Variable) -> bool:
+    """Say whether values mostly rise or mostly fall, as even a faulty clock's do."""
+    positions = Positions.of(coordinate)
+    if positions is None:
+        return False
+    steps = np.diff(positions.offsets)
+    rising, falling = int((steps > 0).sum()), int((steps < 0).sum())
+    return max(rising, falling) > 9 * min(rising, falling)
+
+
 def check_even(positions: Positions, coordinate: xr.Variable, name: str, source: str) -> None:
     at = positions.uneven_at()
     if at is not None:
         before, after = coordinate.values[at : at + 2]
-        usual = (
-            f"{np.median(np.nan_to_num(np.diff(positions.offsets))):.6g} {positions.units}".strip()
-        )
+        steps = np.diff(positions.offsets)
+        usual = f"{np.median(np.nan_to_num(steps)):.6g} {positions.units}".strip()
         raise DaskmraError(
             f"The coordinate {name!r} of {source} has a gap or an uneven step between samples "
             f"{at} and {at + 1}: it goes from {before} to {after}, and the usual step is {usual}. "

@@ -77,6 +77,21 @@ def test_vectors_beside_a_matrix_label_it(rows, reads_as, refuses, tmp_path, nam
     reads_as(path / "z", 2 * rows)
 
 
+def test_vectors_that_only_sound_like_the_sample_axis(rows, reads_as, tmp_path):
+    np.savez(tmp_path / "a.npz", y=rows, x=np.hanning(32), time=60.0 * np.arange(24), fs=4)
+    reads_as(tmp_path / "a.npz", rows, 0.25)
+
+
+def test_a_virtual_array_needs_its_parts(rows, reads_as, refuses, tmp_path):
+    layout = h5py.VirtualLayout(rows.shape, rows.dtype)
+    layout[:] = h5py.VirtualSource("part.h5", "y", rows.shape)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("y", layout)
+    refuses(tmp_path / "a.h5", "part.h5 is missing")
+    write_hdf5(tmp_path / "part.h5", y=rows)
+    reads_as(tmp_path / "a.h5", rows)
+
+
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("save", [np.save, np.savez, np.savez_compressed])
 def test_numpy_regions_in_any_order(tmp_path, monkeypatch, order, save):

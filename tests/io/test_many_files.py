@@ -2,6 +2,7 @@
 
 import sys
 import wave
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -78,6 +79,13 @@ def test_channels(sounds, reads_as, refuses, tmp_path):
 def test_a_missing_library_names_the_extra(folder, refuses, monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
     refuses(folder, r"pip install 'daskmra\[audio\]'")
+
+
+def test_s3_without_its_library_names_the_extra(refuses, monkeypatch):
+    # fsspec remembers the classes that it has imported.
+    monkeypatch.delitem(import_module("fsspec.registry")._registry, "s3", raising=False)
+    monkeypatch.setitem(sys.modules, "s3fs", None)
+    refuses("s3://bucket/a.zarr", r"pip install 'daskmra\[s3\]'")
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".csv", ".npz"])

@@ -104,6 +104,14 @@ def test_samples_running_down_the_file(rows, reads_as, path, name, times, units)
     assert reads_as(path, rows, 0.25)["frequency"].attrs.get("units") == units
 
 
+@pytest.mark.parametrize("date_format", ["%Y/%m/%d %H:%M:%S", "%d.%m.%Y %H:%M:%S"])
+def test_columns_named_like_labels_are_recordings_beside_a_clock(rows, reads_as, path, date_format):
+    index = pd.date_range("2024-01-05", periods=32, freq="s", name="timestamp")
+    columns = ["x", "y", "n", "trace"]
+    pd.DataFrame(rows[:4].T, index, columns).to_csv(path, date_format=date_format)
+    reads_as(path, rows[:4])
+
+
 def test_a_header_of_times_sets_the_spacing(rows, reads_as, refuses, path):
     pd.DataFrame(rows, columns=np.arange(32) / 4).to_csv(path, index_label="id")
     reads_as(path, rows, 0.25)
@@ -119,6 +127,8 @@ def test_the_time_of_each_record_is_a_label(rows, reads_as, path):
 
 def test_whole_numbers_and_thousands(rows, reads_as, refuses, path):
     counts = (rows * 1e4).round()
+    path.write_text(table([[f"{value:.3f}" for value in row] for row in rows + 9]))
+    reads_as(path, rows + 9, rtol=1e-3)
     path.write_text(table(counts.astype(int)))
     reads_as(path, counts)
     path.write_text(table([[f"{value:,.1f}" for value in row] for row in counts], "\t"))
@@ -145,6 +155,8 @@ def test_short_lines_and_empty_cells(rows, reads_as, refuses, path):
         (lambda rows: table(rows[:9], ";", ",") + table(rows[9:], ";"), "Line 10 .*decimal comma"),
         (lambda rows: frame(rows[:0], index=False) + table(rows, ",", ","), "header on line 1"),
         (lambda rows: table(rows, ",", ","), "Line 1 .*commas both"),
+        (lambda rows: "#DIV/0!" + table(rows)[6:], "Line 1 .*'#DIV/0!'"),
+        (lambda rows: "time" + frame(rows).replace("\n7,", "\nseven,"), "Line 9 .*'seven'"),
         (lambda rows: frame(rows) + frame(rows), "Line 26 .*'s0'"),
         (lambda rows: table(rows, labels=[0, 1, 1, 0] * 6), "Column 1 .*may be a label"),
         (lambda rows: table(rows, labels=["a"] * 23 + ["Mean"]), "Line 24 .*'Mean'"),

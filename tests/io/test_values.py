@@ -37,6 +37,8 @@ def test_lists_frames_and_masks(rows, reads_as, refuses):
     reads_as(rows.tolist(), rows)
     reads_as([rows[:5], rows[5:]], rows)
     reads_as(pd.DataFrame(rows), rows)
+    reads_as(pd.DataFrame(rows).add_prefix("column "), rows)
+    reads_as(pd.DataFrame(rows).add_prefix("s").rename_axis(columns="k"), rows)
     reads_as(pd.DataFrame(rows.T, pd.Index(np.arange(32) / 2, name="time")), rows, 0.5)
     refuses(pd.DataFrame(rows).assign(name="a"), "column 'name'")
     refuses(np.ma.masked_equal(rows, rows[3, 4]), "Row 3 .* NaN at sample 4")

@@ -1,6 +1,7 @@
 """HDF5 files, and NetCDF-4 files, which are HDF5 with named dimensions."""
 
 import math
+import os
 import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -45,7 +46,10 @@ class _Dataset(FileStorage):
         """Also refuse an array with parts never written, which HDF5 reads as its fill value."""
         with _opened(self.file, "the HDF5 file") as root:
             dataset = root[self.path]
-            if self.allow_missing_chunks or dataset.is_virtual or dataset.external:
+            if self.allow_missing_chunks or dataset.external:
+                return
+            if dataset.is_virtual:
+                self._check_parts({source.file_name for source in dataset.virtual_sources()})
                 return
             written, expected = int(dataset.id.get_storage_size() > 0), 1
             if dataset.chunks:
@@ -58,6 +62,16 @@ class _Dataset(FileStorage):
                 "ever written. Finish writing it, or pass allow_missing_chunks=True "
                 "(--allow-missing-chunks) to read the others as the fill value."
             )
+
+    def _check_parts(self, names: set[str]) -> None:
+        folder = os.path.dirname(self.file.location)
+        for name in sorted(names - {"."}):
+            if not any(os.path.exists(os.path.join(base, name)) for base in (folder, "")):
+                raise DaskmraError(
+                    f"{self.path!r} in {self.file} is a virtual array, and its part {name} is "
+                    "missing. Put it beside the file, or pass allow_missing_chunks=True "
+                    "(--allow-missing-chunks) to read it as the fill value."
+                )
 
 
 def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:

@@ -29,7 +29,8 @@ _MARKS = (
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SNIFFED_LINES = 60
 _SNIFFED_CHARACTERS = 2**12
-_COMMENT = re.compile(r"\s*(?:#(?![A-Z/]+[!?A])|%|//)\s*")
+# A spreadsheet's errors, such as #DIV/0!, are cells and not comments.
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)\s*")
 
 
 class Place(NamedTuple):
@@ -58,12 +59,12 @@ class TextFile:
         with _bytes_of(file) as stream:
             head = stream.read(4096)
         mark, encoding = next((m for m in _MARKS if head.startswith(m[0])), (b"", "utf-8"))
-        if not mark and b"\0" in head:
+        if not mark and head.count(0) > 0.05 * len(head):
             even, odd = head[::2].count(0), head[1::2].count(0)
             if max(even, odd) < 0.4 * len(head) or min(even, odd) > 0.05 * len(head):
                 raise _not_text(file)
             encoding = "utf-16-be" if even > odd else "utf-16-le"
-        if re.search(r"[\0-\x08\x0e-\x19]", head.decode(encoding, "ignore")):
+        if re.search(r"[\x01-\x08\x0e-\x19]", head.decode(encoding, "ignore")):
             raise _not_text(file)
         start = Place(len(mark), 1)
         text = cls(file, encoding, start)

@@ -5,11 +5,14 @@ import re
 from dataclasses import dataclass, field
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--"})
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "’": "'", "．": "."})
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d[\d.,']*(?: \d{3})*[\d.,]*|[.,]\d+)(?:[eEdD][+-]?\d+)?|inf(?:inity)?)", re.I
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*")
+_ALL_DOUBTFUL = {
+    mark: re.compile(rf"\s*(?:[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}\s+)*+") for mark in ".,"
+}
 
 
 def is_missing(cell: str) -> bool:
@@ -64,6 +67,10 @@ class DecimalEvidence:
         if "." not in text and "," not in text:
             self.has_bare = True
             return
+        # Data written with three decimals is doubtful throughout, and slow to go over by the cell.
+        for mark in self.doubtful:
+            if _ALL_DOUBTFUL[mark].fullmatch(" ".join(cells) + " "):
+                return
         for cell in cells:
             if "." not in cell and "," not in cell:
                 self.has_bare = self.has_bare or not is_missing(cell)

@@ -2,16 +2,15 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from daskmra.errors import DaskmraError
-from daskmra.io.axes import role_of
 from daskmra.io.formats.text_lines import Row, readable
 from daskmra.io.formats.text_numbers import is_missing, looks_numeric, parse
 
-_INDEX_NAME = re.compile(r"|unnamed: 0|index|idx|id|no\.?|nr\.?|n|#|label|class|name|date|.*[_ ]id")
 # Fewer values than this may rise or fall steadily by chance.
 _LEAST_TO_BE_ORDERED = 12
 
@@ -65,20 +64,16 @@ def find_table(rows: list[Row], file: str) -> Table:
         cells = values(row)[:256]
         return sum(map(looks_numeric, cells)) / len(cells) if cells else 1.0
 
-    # One stray word does not make a row a header: it is then refused, rather than lost.
-    start = next(
-        (
-            i
-            for i, row in enumerate(plain)
-            if is_wide(row) and numeric_share(row) > 0.5 and values(row)
-        ),
-        plain.index(numeric[0]),
-    )
-    while (
-        start
-        and numeric_share(above := plain[start - 1]) == 1
-        and (values(above) or is_wide(above))
-    ):
+    def is_data(row: Row) -> bool:
+        # One stray word does not make a row a header: it is then refused, rather than lost.
+        return is_wide(row) and numeric_share(row) > 0.5 and bool(values(row))
+
+    def is_short_record(row: Row) -> bool:
+        is_nan = any(cell.strip().lower() == "nan" for cell in row.cells)
+        return numeric_share(row) == 1 and (bool(values(row)) or is_nan)
+
+    start = plain.index(next(filter(is_data, plain), numeric[0]))
+    while start and is_short_record(plain[start - 1]):
         start -= 1
     preamble = rows[: rows.index(plain[start])]
     wide = [row for row in preamble if is_wide(row) and not row.is_comment]
@@ -120,6 +115,9 @@ def _is_plain_number(cell: str) -> bool:
 
 def numbers_in(cells: list[str]) -> np.ndarray | None:
     """Return the cells as numbers, if that is what they all are."""
+    with suppress(ValueError):
+        if "_" not in "".join(cells):
+            return np.array(list(map(float, cells)))
     for decimal in ".," if any("." in cell for cell in cells) else ",.":
         values = []
         for cell in cells:
@@ -133,7 +131,7 @@ def numbers_in(cells: list[str]) -> np.ndarray | None:
 
 def is_ordered(values: np.ndarray | None) -> bool:
     """Say whether numbers run as an index or a clock does, and as no noisy recording would."""
-    if values is None or values.size < 3:
+    if values is None or values.size < 3 or not np.isfinite(values).all():
         return False
     steps = np.diff(values)
     if not ((steps > 0).all() or (steps < 0).all()):
@@ -159,16 +157,11 @@ def _is_numeric_header(rows: list[Row], text_columns: tuple[int, ...]) -> bool:
     return is_ramp(rows[0]) and not any(map(is_ramp, rows[1:4]))
 
 
-def names_an_index(name: str) -> bool:
-    """Say whether a column's name, such as "trial" or "Time (s)", is that of a label."""
-    if _INDEX_NAME.fullmatch(name.lower()):
-        return True
-    return role_of(name) is not None and not re.search(r"\d", name)
-
-
 def family_of(names: list[str]) -> tuple[str, list[int]] | None:
     """Return the stem that most names share, as in s0, s1, …, and the columns that lack it."""
-    stems = ["#" if looks_numeric(name) else re.sub(r"-?\d[\d.]*", "#", name) for name in names]
+    stems = [
+        "#" if looks_numeric(name) else re.sub(r"-?\d[\d.]*", "#", name.lower()) for name in names
+    ]
     stem, count = Counter(stems).most_common(1)[0]
     if "#" not in stem or count < 4 or count < 0.6 * len(names):
         return None
