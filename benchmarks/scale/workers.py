@@ -2,33 +2,43 @@
 
 import argparse
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import dask
 import numpy as np
+import zarr
 from distributed import Client
-from numpy.typing import NDArray
 
 import daskmra
 from benchmarks.scale import common
-from daskmra.execution import RowTask, run_tasks
+from daskmra.execution import RowTask, in_one_layer, run_tasks
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.graph import row_tasks
 from daskmra.reduction.kernel import Kernel
 from daskmra.reduction.parts import Part, merge_parts, witness_of
-from daskmra.rows import RowReader, as_dask
 
 N_IDLE_TASKS = 2000
 
 
-class BillionRows(RowReader):
-    shape, dtype = (10**9, common.N_SAMPLES), np.dtype(np.float32)
-    chunk_rows, identity = common.CHUNK_ROWS, "zeros"
+class Begun(Exception):
+    """Ends a pass at its first result."""
 
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        return np.zeros((stop - start, common.N_SAMPLES), self.dtype)
+
+def plan_a_billion_rows(client: Client, path: Path) -> None:
+    def stop(rows: int) -> None:
+        raise Begun
+
+    shape, chunks = (10**9, common.N_SAMPLES), (common.CHUNK_ROWS, common.N_SAMPLES)
+    zarr.create_array(path, shape=shape, chunks=chunks, dtype="f4", fill_value=1, overwrite=True)
+    began = time.perf_counter()
+    array = daskmra.open_observations(path, allow_missing_chunks=True).data
+    tasks = row_tasks(array, [(0, len(array))], Cleaning())
+    print(f"10^9 rows: {len(tasks):,} tasks, planned in {time.perf_counter() - began:.1f} s")
+    with dask.config.set(scheduler=client), suppress(Begun):
+        run_tasks(tasks, merge_parts, stop)
+    print(f"first result after {time.perf_counter() - began:.1f} s")
 
 
 def summarize_on(client: Client, path: Path) -> None:
@@ -43,7 +53,8 @@ def one_row(index: int) -> Part:
 
 def task_cost(client: Client) -> float:
     """Return the CPU seconds that a task costs this process: the client and the scheduler."""
-    tasks = [RowTask(i, i + 1, dask.delayed(one_row)(i)) for i in range(N_IDLE_TASKS)]
+    results = in_one_layer("idle", [(one_row, i) for i in range(N_IDLE_TASKS)])
+    tasks = [RowTask(i, i + 1, result) for i, result in enumerate(results)]
     began = time.process_time()
     with dask.config.set(scheduler=client):
         run_tasks(tasks, merge_parts, lambda rows: None)
@@ -57,11 +68,6 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     path = common.store(arguments.folder.resolve(), arguments.gib)
-
-    began = time.perf_counter()
-    tasks = row_tasks(as_dask(BillionRows()), [(0, 10**9)], Cleaning())
-    print(f"10^9 rows: {len(tasks):,} tasks, planned in {time.perf_counter() - began:.2f} s")
-    del tasks
 
     with (
         common.local_cluster(1) as one,
@@ -77,6 +83,7 @@ def main() -> None:
         print(f"{arguments.gib} GiB: one worker {seconds['one']:.2f} s, two {seconds['two']:.2f} s")
         print(f"two are {seconds['one'] / seconds['two']:.2f} times as fast as one")
         print(f"client and scheduler: {task_cost(on_two) * 1e3:.2f} ms of CPU a task")
+        plan_a_billion_rows(on_two, path.with_name("unwritten.zarr"))
 
 
 if __name__ == "__main__":

@@ -10,11 +10,11 @@ from daskmra.errors import DaskmraError
 from daskmra.execution.blas import one_blas_thread
 from daskmra.execution.cluster import run_on_cluster
 from daskmra.execution.local import run_locally
-from daskmra.execution.tasks import Collect, Combine, RowTask
+from daskmra.execution.tasks import Collect, Combine, RowTask, in_one_layer
 from daskmra.execution.workers import ClusterError, Workers
 from daskmra.progress import Advance
 
-__all__ = ["Collect", "RowTask", "current_client", "one_blas_thread", "run_tasks"]
+__all__ = ["Collect", "RowTask", "current_client", "in_one_layer", "one_blas_thread", "run_tasks"]
 
 
 def current_client() -> Client | None:
@@ -47,14 +47,13 @@ def run_tasks(
     client = current_client()
     workers = None if client is None else Workers(client, timeout, check_access)
     unfinished = {task.start: task for task in tasks}
-    stop_of = {task.start: task.stop for task in tasks}
 
     def finished(start: int, stop: int, result: Any) -> None:
         advance(stop - start)
         if collect is not None:
             collect(start, stop, result)
-        while start < stop and unfinished.pop(start, None):
-            start = stop_of[start]
+        while start < stop and start in unfinished:
+            start = unfinished.pop(start).stop
 
     def run(batch: Sequence[RowTask]) -> Any:
         if workers is None:

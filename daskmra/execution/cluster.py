@@ -9,9 +9,17 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-from distributed import Future, KilledWorker, wait
+from distributed import Client, Future, KilledWorker, wait
 
-from daskmra.execution.tasks import FAN_IN, ArrivingTree, Collect, Combine, RowTask, join_level
+from daskmra.execution.tasks import (
+    FAN_IN,
+    ArrivingTree,
+    Collect,
+    Combine,
+    RowTask,
+    graph_of,
+    join_level,
+)
 from daskmra.execution.workers import POLL_SECONDS, ClusterError, Workers
 
 
@@ -22,7 +30,7 @@ def run_on_cluster(
     if workers.n_threads > FAN_IN:
         tasks = _joined_in_groups(tasks, combine)
     tree = ArrivingTree(len(tasks), combine)
-    pending: dict[int, Future] = dict(enumerate(workers.client.compute([t.result for t in tasks])))
+    pending: dict[int, Future] = dict(enumerate(_submit(workers.client, tasks)))
     try:
         while pending:
             _pause(workers, next((f for f in reversed(pending.values()) if not f.done()), None))
@@ -40,6 +48,12 @@ def run_on_cluster(
         for future in pending.values():
             future.release()
     return tree.root
+
+
+def _submit(client: Client, tasks: Sequence[RowTask]) -> list[Future]:
+    """Submit one graph. Client.compute would work through a shared graph once for each task."""
+    results = [task.result for task in tasks]
+    return client.get(graph_of(results), [result.key for result in results], sync=False)
 
 
 def _joined_in_groups(tasks: Sequence[RowTask], combine: Combine) -> Sequence[RowTask]:

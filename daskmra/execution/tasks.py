@@ -1,11 +1,12 @@
 """Tasks over ranges of rows, and the tree that joins their results."""
 
+import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 FAN_IN = 8
 
@@ -22,11 +23,34 @@ class RowTask:
     result: Delayed
 
 
+def graph_of(results: Sequence[Delayed]) -> HighLevelGraph:
+    """Join graphs, taking one that many results share only once."""
+    return HighLevelGraph.merge(*{id(result.dask): result.dask for result in results}.values())
+
+
+def in_one_layer(
+    label: str, calls: Sequence[tuple[Any, ...]], below: HighLevelGraph | None = None
+) -> list[Delayed]:
+    """Return each call, a function and its arguments, as a Delayed.
+
+    Thousands of separate Delayed calls would take many seconds to plan, and run in random order.
+    """
+    name = f"{label}-{uuid.uuid4().hex}"
+    # Dask breaks ties by the text of keys, so padding keeps neighbouring rows together in time.
+    layer = {(name, f"{len(calls) - i:07}"): call for i, call in enumerate(calls)}
+    below = below or HighLevelGraph({}, {})
+    graph = HighLevelGraph(
+        {**below.layers, name: layer}, {**below.dependencies, name: set(below.layers)}
+    )
+    return [Delayed(key, graph, layer=name) for key in layer]
+
+
 def join_level(level: Sequence[Delayed], combine: Combine) -> list[Delayed]:
     """Return the next level of the tree, as Dask tasks."""
-    groups = (list(level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN))
-    join = dask.delayed(combine, traverse=False)
-    return [join(group) if len(group) > 1 else group[0] for group in groups]
+    groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
+    alone = groups.pop() if len(groups[-1]) == 1 else []
+    calls = [(combine, [result.key for result in group]) for group in groups]
+    return [*in_one_layer("merge", calls, graph_of(level)), *alone]
 
 
 class ArrivingTree:

@@ -77,7 +77,7 @@ class ZarrArray:
 class _Piece(NamedTuple):
     """The part of one chunk that a read wants, and its place in the result."""
 
-    index: tuple[int, ...]
+    chunk: tuple[int, ...]
     source: Region
     target: Region
 
@@ -95,7 +95,8 @@ class _Opened:
             self._encode_key = array.metadata.encode_chunk_key
             self._chunks, self._sharding = array.chunks, None
             if metadata["zarr_format"] == 3:
-                codecs = [{"name": c} if isinstance(c, str) else c for c in metadata["codecs"]]
+                codecs: list[Any] = metadata["codecs"]
+                codecs = [{"name": c} if isinstance(c, str) else c for c in codecs]
                 self._chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
                 if [codec["name"] for codec in codecs] == ["sharding_indexed"]:
                     self._sharding = Sharding(codecs[0]["configuration"], self._chunks)
@@ -138,7 +139,7 @@ class _Opened:
                     if not has_filled:
                         # Every chunk is missing from a store that has been moved or unmounted.
                         self._handle.check_access()
-                    values, has_filled = self._fill_value, True
+                    values, has_filled = np.asarray(self._fill_value), True
                 elif values.shape == shape:
                     return values
                 if out is None:
@@ -165,7 +166,7 @@ class _Opened:
         found: list[tuple[_Piece, Extent, int | None]] = []
         for piece in pieces:
             try:
-                extent = self._locate(piece.index, indices)
+                extent = self._locate(piece.chunk, indices)
                 found.append(self._narrowed(piece, extent))
             except Exception as error:
                 self._raise_unless_allowed(piece, error)
@@ -179,7 +180,7 @@ class _Opened:
                 yield piece, None
                 continue
             try:
-                values = self._decode(content, n_leading)[*piece.source, ...]
+                values = np.asarray(self._decode(content, n_leading)[piece.source])
             except Exception as error:
                 raise self._damaged(piece, error) from None
             yield piece, values
@@ -216,10 +217,10 @@ class _Opened:
         return piece, Extent(extent.key, rows.start * row_bytes, rows.stop * row_bytes), n_rows
 
     def _name(self, piece: _Piece) -> str:
-        key = self._key(piece.index)
+        key = self._key(piece.chunk)
         if self._sharding is None:
             return f"chunk {key}"
-        return f"chunk {self._sharding.within(piece.index)} of the shard {key}"
+        return f"chunk {self._sharding.within(piece.chunk)} of the shard {key}"
 
     def _raise_unless_allowed(self, piece: _Piece, error: Exception) -> None:
         if isinstance(error, ValueError | RuntimeError | zipfile.BadZipFile | zlib.error):

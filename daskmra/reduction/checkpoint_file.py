@@ -58,7 +58,7 @@ class CheckpointFile:
         header = {"format_version": FORMAT_VERSION, "daskmra_version": __version__, **header}
         contents: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         buffer = io.BytesIO()
-        np.savez(buffer, **contents, **arrays)
+        np.savez(buffer, **(contents | arrays))
         try:
             self._write(buffer.getvalue())
         except Exception as error:

@@ -7,13 +7,14 @@ from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
-from daskmra.execution import RowTask, one_blas_thread, run_tasks
+from daskmra.execution import RowTask, current_client, in_one_layer, one_blas_thread, run_tasks
 from daskmra.progress import progress_bar
 from daskmra.reduction.checkpoint import Checkpoint, Progress, Subject
 from daskmra.reduction.checkpoint_file import CheckpointFile
@@ -25,6 +26,8 @@ from daskmra.reduction.plan import Span, cut, plan_tasks, remaining
 from daskmra.rows import BLOCK_BYTES, RowReader, reader_of
 
 _LEAST_POWER = 1e-135
+_LARGE_READER_BYTES = 2**18
+_MOST_SMALL_CHUNKS = 256
 
 
 @dataclass(frozen=True)
@@ -86,9 +89,18 @@ def row_tasks(array: da.Array, spans: Sequence[Span], cleaning: Cleaning) -> lis
     reader = reader_of(array)
     if reader is None:
         return [task for span in spans for task in _array_tasks(array, span, cleaning)]
-    # Bound in a partial, the reader is neither searched for Dask objects nor hashed for each task.
-    reduce = dask.delayed(partial(_read_and_reduce, reader, cleaning), name="summarize", pure=False)
-    return [RowTask(*span, reduce(*span)) for span in plan_tasks(spans, reader.block_rows)]
+    return _reader_tasks(reader, plan_tasks(spans, reader.block_rows), cleaning)
+
+
+def _reader_tasks(reader: RowReader, spans: Sequence[Span], cleaning: Cleaning) -> list[RowTask]:
+    work: tuple[Any, ...] = (partial(_read_and_reduce, cleaning, reader),)
+    below = None
+    if current_client() is not None and len(cloudpickle.dumps(reader)) > _LARGE_READER_BYTES:
+        # Such as a list of a million files: it goes to each worker once, and not with each task.
+        shared = dask.delayed(reader, traverse=False, pure=False)
+        work, below = (partial(_read_and_reduce, cleaning), shared.key), shared.dask
+    results = in_one_layer("summarize", [(*work, *span) for span in spans], below)
+    return [RowTask(*span, result) for span, result in zip(spans, results, strict=True)]
 
 
 def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
@@ -98,7 +110,7 @@ def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
     return Subject(array.name, array.shape, cleaning, lambda a, b: np.asarray(array[a:b]))
 
 
-def _read_and_reduce(reader: RowReader, cleaning: Cleaning, start: int, stop: int) -> Part:
+def _read_and_reduce(cleaning: Cleaning, reader: RowReader, start: int, stop: int) -> Part:
     kernel, total = Kernel(reader.shape[-1], cleaning), None
     for first, last in cut((start, stop), reader.block_rows):
         part = _reduce(kernel, reader.read(first, last), first)
@@ -129,7 +141,9 @@ def _array_tasks(array: da.Array, span: Span, cleaning: Cleaning) -> list[RowTas
 
 
 def _in_whole_rows(array: da.Array) -> da.Array:
-    if any(n > 1 for n in array.numblocks[1:]):
+    n_chunks = array.numblocks[0]
+    has_crumbs = n_chunks > _MOST_SMALL_CHUNKS and array.nbytes / n_chunks < BLOCK_BYTES / 16
+    if has_crumbs or any(n > 1 for n in array.numblocks[1:]):
         return array.rechunk(("auto", *[-1] * (array.ndim - 1)), block_size_limit=BLOCK_BYTES)
     return array
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 Span = tuple[int, int]
 
-MOST_TASKS = 8192
+MOST_TASKS = 4096
 # Past this many blocks, a task's fixed cost no longer matters.
 _AMPLE_BLOCKS = 16
 

@@ -4,6 +4,7 @@ import copy
 import threading
 from itertools import pairwise
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -66,6 +67,23 @@ def test_every_scheduler_gives_the_same_bits(scheduler, is_derived, tmp_path):
     assert_summarizes(summary, rows)
     with dask.config.set(scheduler="sync"):
         xr.testing.assert_equal(summary, daskmra.summarize(array))
+
+
+def test_a_large_reader_is_in_a_clusters_graph_once(client):
+    rows = noise(100, 400)
+    array = as_dask(RecordedRows(rows))
+    tasks = row_tasks(array, [(0, 100)], Cleaning())
+    assert all(
+        len(cloudpickle.dumps(t.result.dask[t.result.key])) < rows.nbytes / 10 for t in tasks
+    )
+    assert_summarizes(daskmra.summarize(array), rows)
+
+
+def test_a_dask_array_of_crumbs_is_gathered_into_blocks():
+    rows = noise(300, 8)
+    array = da.from_array(rows, (1, 8))
+    assert len(row_tasks(array, [(0, 300)], Cleaning())) == 1
+    assert_summarizes(daskmra.summarize(array), rows)
 
 
 def test_dasks_pool_of_processes_gives_the_eager_answer():
