@@ -205,7 +205,7 @@ def _sample_axis(found: Found, options: OpenOptions, notes: list[str]) -> str:
 def _is_named_by_text(found: Found, dim: str) -> bool:
     """Say whether an axis is labelled as samples never are: by names, and not by s0, s1, …."""
     label = found.labels.get(dim)
-    if label is None or not label.is_text or dim.startswith("dim_") or role_of(dim) == "samples":
+    if label is None or not label.is_text or dim.startswith("dim_") or role_of(dim):
         return False
     return not re.fullmatch(r"(s|t|x|sample)?[_ ]?-?[\d.]+", str(label.read()[0].values), re.I)
 

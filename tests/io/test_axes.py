@@ -80,6 +80,7 @@ def test_times_give_hertz(rows, reads_as, tmp_path, kind, unit):
         assert reads_as(source, rows, step)["frequency"].attrs["units"] == "Hz"
 
 
+@pytest.mark.filterwarnings("ignore:DatetimeIndex.values returning")
 @pytest.mark.parametrize(
     ("coordinate", "step", "rtol"),
     [

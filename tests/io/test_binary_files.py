@@ -176,17 +176,16 @@ def test_matlab_structs_cells_and_complex(rows, reads_as, refuses, tmp_path):
     refuses(path, "cell array")
 
 
-@pytest.mark.parametrize("name", ["a.npz", "a.h5", "v5.mat"])
-def test_files_on_s3(rows, reads_as, s3, tmp_path, name):
+def test_files_on_s3(rows, reads_as, s3, tmp_path):
     import s3fs
 
     url, options = s3
-    WRITERS[name](tmp_path / name, y=rows)
-    for copy in ("1", "2"):
-        s3fs.S3FileSystem(**options).put(str(tmp_path / name), f"{url}/day/{copy}{name}")
-    reads_as(f"{url}/day/1{name}", rows.T, dim=0, storage_options=options)
-    for many in (f"{url}/day", f"{url}/day/*{name}"):
-        reads_as(many, np.r_[rows, rows], storage_options=options)
+    for name in ("a.npz", "a.h5", "v5.mat"):
+        WRITERS[name](tmp_path / name, y=rows.T)
+        s3fs.S3FileSystem(**options).put(str(tmp_path / name), f"{url}/day/{name}")
+    reads_as(f"{url}/day/*", np.tile(rows, (3, 1)), dim=0, storage_options=options)
+    with pytest.raises(daskmra.DaskmraError, match="several kinds"):
+        daskmra.open_observations(f"{url}/day", storage_options=options)
 
 
 def test_worker_processes_open_the_files_themselves(rows, client, tmp_path, monkeypatch):
