@@ -53,15 +53,11 @@ class _Indexable:
     def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
         wanted = range(self.shape[0])[key[0]]
         if isinstance(wanted, int):
-            return self._read(wanted, wanted + 1)[(0, *key[1:])]
+            return self.reader.read(wanted, wanted + 1)[(0, *key[1:])]
         if not wanted:
             return np.empty((0, *self.shape[1:]), self.dtype)[(slice(None), *key[1:])]
         first, last = sorted((wanted[0], wanted[-1]))
-        return self._read(first, last + 1)[(slice(None, None, wanted.step), *key[1:])]
-
-    def _read(self, start: int, stop: int) -> NDArray[Any]:
-        # The pass is content with a read-only view of fetched bytes; a user's code may not be.
-        return np.require(self.reader.read(start, stop), requirements="W")
+        return self.reader.read(first, last + 1)[(slice(None, None, wanted.step), *key[1:])]
 
 
 # Any operation on a Dask array changes its name, so a known name proves an untouched array.

@@ -141,7 +141,7 @@ class _Opened:
                         self._handle.check_access()
                     values, has_filled = np.asarray(self._fill_value), True
                 elif values.shape == shape:
-                    return values
+                    return np.require(values, requirements="W")
                 if out is None:
                     out = np.empty(shape, self._dtype)
                 out[piece.target] = values

@@ -10,8 +10,8 @@ from daskmra.reduction.band_sums import band_summer
 from daskmra.reduction.cleaning import Cleaning, InvalidRowError, clean_rows, valid_rows
 from daskmra.reduction.moments import Moments
 
-# A tile and its spectra stay in a core's cache through all the steps.
-TILE_SAMPLES = 2**17
+# A tile stays in the cache through all the steps. Smaller ones make threads queue for the GIL.
+TILE_SAMPLES = 2**18
 # Below this power, what a single-precision FFT loses to underflow could matter.
 _LEAST_SINGLE_POWER = 1e-50
 
@@ -31,7 +31,6 @@ class Kernel:
         self._summer = band_summer(n_samples)
         self._ones = np.ones(self._tile_rows)
         self._power = np.empty((self._tile_rows, self._n_bins))
-        self._magnitudes = np.empty(self._power.shape, np.float32)
         self._packed = {t: np.zeros((self._tile_rows, 2 * self._n_bins), t) for t in "fd"}
         self._bands = np.empty((0, self._summer.n_bands))
 
@@ -90,10 +89,7 @@ class Kernel:
         transform = scipy.fftpack.rfft(samples, overwrite_x=True)
         if not np.may_share_memory(transform, samples):
             samples[...] = transform
-        power = self._power[: len(tile)]
-        if is_single:
-            power[...] = np.abs(packed.view(np.complex64), out=self._magnitudes[: len(tile)])
-        else:
-            np.abs(packed.view(np.complex128), out=power)
+        spectra = packed.view(np.complex64 if is_single else np.complex128)
+        power = np.abs(spectra, out=self._power[: len(tile)])
         np.square(power, out=power)
         return power, self._ones[: len(tile)] @ power

@@ -71,7 +71,9 @@ def test_any_region_reads_as_written(tmp_path, layout):
         tuple(slice(*sorted(random.integers(0, n + 1, 2))) for n in (50, 12)) for _ in "abc"
     ]
     for region in regions:
-        np.testing.assert_array_equal(array.read(region), VALUES[region], strict=False)
+        read = array.read(region)
+        np.testing.assert_array_equal(read, VALUES[region])
+        assert read.flags.writeable
 
 
 @pytest.mark.parametrize("layout", ["zstd", "blosc"])
