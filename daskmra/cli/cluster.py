@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from distributed import Client, Security
 
 _SECONDS_TO_CLOSE = 5
+# A terminal sends Ctrl-C to the workers too. They are closed by us, and without tracebacks.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _TLS_SETTINGS = "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, ...__CLIENT__CERT and ...__CLIENT__KEY"
 
 cluster_options = together(
@@ -69,6 +71,7 @@ class Cluster:
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
+            preload=[_IGNORE_CTRL_C],
         )
         with local, Client(local):
             yield

@@ -37,6 +37,7 @@ class Workers:
         self.client, self.timeout = client, timeout
         self.address = client.scheduler.address if client.scheduler else "a closed client"
         self.n_threads = 0
+        self._patience = max(timeout, _LEAST_SECONDS_TO_ANSWER)
         self._check_access = check_access
         self._checked: set[str] = set()
         self._last_seen = time.monotonic()
@@ -71,22 +72,21 @@ class Workers:
                 "raise timeout (--timeout), and run again; a checkpoint keeps what was done."
             )
 
-    def ask(self, request: Callable[[], Any], seconds: float | None = None) -> Any:
+    def ask(self, request: Callable[[], Any]) -> Any:
         """Make a call of the client's that would otherwise wait for ever, or raise TimeoutError."""
 
         async def bounded() -> Any:
-            return await asyncio.wait_for(request(), seconds or self.timeout)
+            return await asyncio.wait_for(request(), self._patience)
 
         return self.client.sync(bounded)
 
     def _ask_scheduler(self, request: Callable[[], Any]) -> Any:
-        seconds = max(self.timeout, _LEAST_SECONDS_TO_ANSWER)
         try:
             if self.client.status == "running":
-                return self.ask(request, seconds)
+                return self.ask(request)
             cause = "the connection closed"
         except TimeoutError:
-            cause = f"no answer in {seconds:g} s"
+            cause = f"no answer in {self._patience:g} s"
         except (OSError, RuntimeError, asyncio.CancelledError):
             cause = "the connection closed"
         raise ClusterError(
@@ -125,19 +125,17 @@ class Workers:
 
     def _run_on(self, addresses: list[str], function: Any, *args: Any) -> dict[str, Any]:
         """Return each worker's answer or exception, leaving out those that have just gone."""
-        seconds = max(self.timeout, _LEAST_SECONDS_TO_ANSWER)
         try:
             answers = self.ask(
                 lambda: self.client.run(function, *args, workers=addresses, on_error="return"),
-                seconds,
             )
         except OSError:
             present = self._ask_scheduler(self.client.nthreads)
             if not present.keys() >= set(addresses):
                 return {}
             raise ClusterError(
-                f"{_name(addresses)} did not answer in {seconds:g} s. Check that the scheduler "
-                "can reach them and that they can reach the data, or raise timeout (--timeout)."
+                f"{_name(addresses)} did not answer in {self._patience:g} s. Check the network "
+                "between scheduler, workers and data, or raise timeout (--timeout)."
             ) from None
         return {address: a for address, a in answers.items() if not isinstance(a, OSError)}
 

@@ -27,7 +27,7 @@ def command(served, tmp_path):
     return ["summarize", served.url, "-o", output, "--checkpoint", tmp_path / "checkpoint"]
 
 
-def test_after_kill_9_the_command_goes_on_with_other_workers(served, start, command, cli, tmp_path):
+def test_after_ctrl_c_the_command_goes_on_with_threads(served, start, command, cli, tmp_path):
     served.reset(hold_after=7)
     process = start("-m", "daskmra", *command, "--workers", 2)
     wait_until(lambda: len(chunks_saved(tmp_path / "checkpoint")) == 7 and served.held == 2)
@@ -36,26 +36,25 @@ def test_after_kill_9_the_command_goes_on_with_other_workers(served, start, comm
     sockets = [socket for member in family for socket in member.net_connections()]
     assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
-    os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
-    saved = chunks_saved(tmp_path / "checkpoint")
+    os.killpg(process.pid, signal.SIGINT)
     served.release()
-    served.asked.clear()
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode != 0
+    assert not (tmp_path / "summary.nc").exists()
+    saved = chunks_saved(tmp_path / "checkpoint")
+    served.reset()
     assert "Going on from a checkpoint of 28,672 rows" in cli(*command).stderr
     served.check(daskmra.load(tmp_path / "summary.nc"))
     assert_only_the_rest_is_read(served, saved)
 
 
-def test_after_ctrl_c_the_pass_goes_on_on_a_cluster(served, start, command, client, tmp_path):
+def test_after_kill_9_the_pass_goes_on_on_a_cluster(served, start, command, client, tmp_path):
     served.reset(hold_after=7)
     process = start("-m", "daskmra", *command, DASK_NUM_WORKERS="1")
-    wait_until(lambda: served.held == 1)
-    process.send_signal(signal.SIGINT)
-    wait_until(lambda: len(chunks_saved(tmp_path / "checkpoint")) == 7)
+    wait_until(lambda: len(chunks_saved(tmp_path / "checkpoint")) == 7 and served.held == 1)
+    process.kill()
+    process.wait()
     served.release()
-    assert "Traceback" not in process.communicate()[1]
-    assert process.returncode != 0
-    assert not (tmp_path / "summary.nc").exists()
 
     saved = chunks_saved(tmp_path / "checkpoint")
     served.asked.clear()
