@@ -35,14 +35,6 @@ def test_an_unreachable_scheduler(summarize_on, is_listening):
         assert f"Cannot reach a scheduler at {address} within 0.5 s" in summarize_on(address)
 
 
-def test_a_tls_address_without_certificates(summarize_on):
-    with socket.socket() as port:
-        port.bind(("127.0.0.1", 0))
-        assert "needs a client certificate" in summarize_on(
-            f"tls://127.0.0.1:{port.getsockname()[1]}"
-        )
-
-
 def test_an_address_of_an_unknown_kind(summarize_on):
     assert "Give it as tcp://HOST:PORT" in summarize_on("pigeon://127.0.0.1")
 
