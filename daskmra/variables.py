@@ -48,14 +48,39 @@ VARIABLES = {
     "noise_std": Variable("standard deviation of the noise per sample", (), "amplitude"),
     "smoothing": Variable("width of the Gaussian behind smoothed_power", (), "omega"),
     "signal": Variable("hidden signal, if its transform is real and positive", ("x",), "amplitude"),
+    "power_lower": Variable("lower end of the pointwise 95% interval of power", _SPECTRUM, "power"),
+    "power_upper": Variable("upper end of the pointwise 95% interval of power", _SPECTRUM, "power"),
+    "eta_std": Variable("standard error of eta"),
+    "fitted_power": Variable("mean periodogram that the fit predicts", _SPECTRUM, "power"),
+    "residual": Variable("mean periodogram less the fit, in standard errors", _SPECTRUM),
+    "misfit": Variable("-2 log marginal likelihood, comparable between fits of one summary"),
+    "trial_eta": Variable("trial value of eta", ("trial_eta",)),
+    "eta_profile": Variable("misfit of the coarse search, above its least", ("trial_eta",)),
+    "no_signal": Variable("no signal was detected"),
     "eta_unidentified": Variable("the data do not identify eta"),
+    "poor_fit": Variable("the model does not fit the data"),
+    "near_nyquist": Variable("the signal has energy near the Nyquist frequency"),
 }
 
 # What each flag means to the user, and what to do about it.
 FLAG_MESSAGES = {
+    "no_signal": (
+        "No signal was detected above the noise, so power is 0 and power_upper is the limit of "
+        "detection. Add observations, or check variable (--variable) and dim (--dim)."
+    ),
     "eta_unidentified": (
         "These data do not identify η, so the spectrum may be far off. "
         "Give eta (--eta) if you know it, or add observations."
+    ),
+    "poor_fit": (
+        "The model does not fit: the rows vary by more than shift, stretch, gain and noise. Look "
+        "for different signals mixed, or try detrend (--detrend), noise (--noise) or another "
+        "distribution (--distribution)."
+    ),
+    "near_nyquist": (
+        "The signal has energy near the Nyquist frequency, where compressed copies are lost or "
+        "aliased and noise is hard to tell from signal. Sample faster, or give noise_std "
+        "(--noise-std)."
     ),
 }
 

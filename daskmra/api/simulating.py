@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from daskmra._version import __version__
+from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import check_choice, check_integer, check_number
-from daskmra.inversion.problem import ETA_LIMIT
 from daskmra.rows import as_dask
 from daskmra.simulation.model import Model, SimulatedRows, warn_if_grid_distorts
 from daskmra.simulation.paper_signals import paper_signal
@@ -31,6 +31,8 @@ def simulate(
     dx: float = 1 / 32,
     max_shift: float | None = None,
     gain_std: float = 0.0,
+    distribution: Distribution = "uniform",
+    normalization: Normalization = "linf",
     dtype: DTypeLike = "float32",
     chunk_rows: int | None = None,
 ) -> xr.Dataset:
@@ -40,7 +42,7 @@ def simulate(
         signal: "f1" to "f8", a vectorised function of x, or samples `dx` apart. It is centred
             on x = 0, the middle of the window.
         n_observations: The number of rows.
-        eta: Standard deviation of the uniform τ. 0 gives classic multi-reference alignment.
+        eta: Standard deviation of τ. 0 gives classic multi-reference alignment.
         noise_std: Standard deviation of the white noise per sample (the paper's σ/√dx).
         seed: The same seed gives the same rows, whatever the chunking, the scheduler or the
             number of rows. By default one is drawn, and recorded in the attributes.
@@ -49,6 +51,9 @@ def simulate(
         max_shift: Shifts t are uniform on ±`max_shift`, in units of x. By default they cover
             the whole window. What leaves one end of the window comes in at the other.
         gain_std: Standard deviation of a normal gain of mean 1, drawn for each row.
+        distribution: The shape of the law of τ: "uniform", "normal", "triangular" or a SciPy
+            distribution. Its mean is moved to 0 and its spread to η.
+        normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
         dtype: "float32" or "float64".
         chunk_rows: Rows in a Dask chunk; by default about 16 MiB of them.
 
@@ -62,14 +67,15 @@ def simulate(
         check_integer("n_samples", n_samples, least=4), check_number("dx", dx, positive=True)
     )
     check_choice("dtype", np.dtype(dtype).name, ("float32", "float64"))
+    dilations = Dilations.of(distribution, normalization)
     settings = {
-        "eta": check_number("eta", eta, below=ETA_LIMIT),
+        "eta": check_number("eta", eta, below=dilations.eta_limit),
         "noise_std": check_number("noise_std", noise_std),
         "gain_std": check_number("gain_std", gain_std),
         "max_shift": grid.length / 2 if max_shift is None else check_number("max_shift", max_shift),
     }
     seed = secrets.randbits(48) if seed is None else check_integer("seed", seed, least=0)
-    model = Model(_as_signal(signal, grid), grid, seed=seed, **settings)
+    model = Model(_as_signal(signal, grid), grid, dilations, seed=seed, **settings)
     rows = SimulatedRows(
         model, check_integer("n_observations", n_observations, least=1), np.dtype(dtype)
     )
@@ -80,6 +86,7 @@ def simulate(
 
     axis = Axis(grid.n_samples, grid.dx)
     name = signal if isinstance(signal, str) else "given by the user"
+    law = {"distribution": dilations.name, "normalization": normalization}
     return xr.Dataset(
         {
             "observations": axis.label("observations", as_dask(rows, chunk_rows)),
@@ -89,7 +96,7 @@ def simulate(
         coords={"x": axis.label("x", grid.x), **axis.frequency_coords()},
         attrs={
             "daskmra_version": __version__,
-            "simulation": json.dumps({"signal": name, "seed": seed, **settings}),
+            "simulation": json.dumps({"signal": name, "seed": seed, **settings, **law}),
         },
     )
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -11,10 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from daskmra.api.files import StoredResult, as_result
 from daskmra.api.summaries import check_comparable, check_whole, detrend_of, edges_of
+from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, check_choice, check_number, warn
+from daskmra.inversion.adaptive import MAX_SAMPLES, TRIAL_ETAS, fit_adaptive
 from daskmra.inversion.detrending import allow_for_detrending
 from daskmra.inversion.paper import fit_paper, signal_from_power
-from daskmra.inversion.problem import ETA_LIMIT, Noise, Spectra
+from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
 from daskmra.variables import FLAG_MESSAGES, Axis, format_attrs
 
@@ -33,10 +35,17 @@ class FitOptions:
     noise_std: float | None
     smoothing: float | None
     positive_transform: bool
+    dilations: Dilations = field(default_factory=Dilations.of)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("adaptive", "paper"))
-        for name, limit in (("eta", ETA_LIMIT), ("noise_std", math.inf), ("smoothing", math.inf)):
+        if self.method == "paper" and not self.dilations.is_uniform:
+            raise DaskmraError(
+                f"The paper's method holds for uniform dilations only; got {self.dilations.name}. "
+                "Use the adaptive method."
+            )
+        limits = {"eta": self.dilations.eta_limit, "noise_std": math.inf, "smoothing": math.inf}
+        for name, limit in limits.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_number(name, value, below=limit))
 
@@ -46,6 +55,17 @@ class FitOptions:
                 f"Records of {n_samples} samples are too short: at least {MIN_SAMPLES} are needed. "
                 "If the samples lie along another axis, name it with dim (--dim)."
             )
+        if self.method == "adaptive" and n_samples > MAX_SAMPLES:
+            raise DaskmraError(
+                f"Records of {n_samples:,} samples are too long for the adaptive method, which "
+                f"takes {MAX_SAMPLES:,}. Crop or decimate them, or use method='paper' "
+                "(--method paper)."
+            )
+
+    def recorded(self) -> dict[str, Any]:
+        plain = {name: value for name, value in vars(self).items() if name != "dilations"}
+        law = self.dilations
+        return plain | {"distribution": law.name, "normalization": law.normalization}
 
 
 def unbias(
@@ -57,6 +77,8 @@ def unbias(
     noise: StoredResult | None = None,
     smoothing: float | None = None,
     positive_transform: bool = False,
+    distribution: Distribution = "uniform",
+    normalization: Normalization = "linf",
 ) -> xr.Dataset:
     """Estimate the hidden signal's power spectrum from a summary, in memory.
 
@@ -70,11 +92,15 @@ def unbias(
             shapes the paper's estimate, and `smoothed_power` under either method.
         positive_transform: Declare that the signal's Fourier transform is real and not
             negative, which adds the `signal` itself to the estimate.
+        distribution: The shape of the law of τ: "uniform", "normal", "triangular" or a SciPy
+            distribution. Its mean is moved to 0 and its spread to η. Adaptive method only.
+        normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
 
     Returns:
         A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
     """
-    options = FitOptions(method, eta, noise_std, smoothing, bool(positive_transform))
+    dilations = Dilations.of(distribution, normalization)
+    options = FitOptions(method, eta, noise_std, smoothing, bool(positive_transform), dilations)
     check_one_noise_model(noise_std, noise)
     summary = as_result(summary, ("summary",))
     check_whole(summary)
@@ -98,10 +124,12 @@ def unbias(
         result[name] = axis.label(
             name, values.reshape(counts.shape + values.shape[1:]), counts.dims
         )
+    if method == "adaptive":
+        result = result.assign_coords(trial_eta=axis.label("trial_eta", TRIAL_ETAS))
     if positive_transform:
         x = (np.arange(axis.n_samples) - axis.n_samples // 2) * axis.dx
         result = result.assign_coords(x=axis.label("x", x))
-    recorded = json.loads(summary.attrs["options"]) | asdict(options)
+    recorded = json.loads(summary.attrs["options"]) | options.recorded()
     recorded["noise"] = None if noise is None else noise.attrs["source"]
     result = result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
     for message in doubts(result):
@@ -174,7 +202,11 @@ def _fit(
         noise = Noise(np.full(spectra.mean.size, options.noise_std**2 * floor_of_unit_noise))
     width = None if options.smoothing is None else options.smoothing / omega_step
 
-    fit = fit_paper(spectra, eta=options.eta, noise=noise, width=width)
+    if options.method == "paper":
+        order = options.dilations.power_exponent + 1
+        fit = fit_paper(spectra, eta=options.eta, noise=noise, width=width, order=order)
+    else:
+        fit = fit_adaptive(spectra, eta=options.eta, noise=noise, dilations=options.dilations)
 
     width = rule_width(spectra, fit.floor) if width is None else width
     fitted = slice(spectra.first_bin, None)

@@ -23,31 +23,31 @@ def constant_slopes(eta: float) -> tuple[float, float, float]:
 
 
 class Dilation:
-    """(L_C g)(ω) = C³ g(Cω) for 0 < C ≤ 1.
+    """(L_C g)(ω) = C^m g(Cω) for 0 < C ≤ 1, where the order m is 3 in the paper's model.
 
     Interpolation is cubic with a continuous slope, so that a loss is differentiable in C.
     """
 
-    def __init__(self, factor: float, n_bins: int) -> None:
-        self.factor = factor
+    def __init__(self, factor: float, n_bins: int, order: int) -> None:
+        self.factor, self._order = factor, order
         self._bins = np.arange(n_bins)
         below, self._fraction = np.divmod(factor * self._bins, 1.0)
         mirrored = np.abs(below.astype(np.intp) + np.arange(-1, 3)[:, None])
         self._neighbours = np.minimum(mirrored, 2 * (n_bins - 1) - mirrored)
         t = self._fraction
-        self._weights = factor**3 * _CUBIC @ np.stack([np.ones(n_bins), t, t * t, t * t * t])
+        self._weights = factor**order * _CUBIC @ np.stack([np.ones(n_bins), t, t * t, t * t * t])
 
     def __call__(self, g: Array) -> Array:
         return (self._weights * g[self._neighbours]).sum(axis=0)
 
     def adjoint(self, h: Array) -> Array:
-        """Apply the exact transpose, the sampled form of (L_C* h)(ω) = C² h(ω/C)."""
+        """Apply the exact transpose, the sampled form of (L_C* h)(ω) = C^(m−1) h(ω/C)."""
         spread = (self._weights * h).ravel()
         return np.bincount(self._neighbours.ravel(), spread, minlength=h.size).astype(float)
 
     def factor_derivative(self, g: Array) -> Array:
-        """Return ∂(L_C g)/∂C = 3C² g(Cω) + C³ ω g′(Cω)."""
+        """Return ∂(L_C g)/∂C = m C^(m−1) g(Cω) + C^m ω g′(Cω)."""
         t = self._fraction
         slope_weights = _CUBIC[:, 1:] @ np.stack([np.ones(t.size), 2 * t, 3 * t * t])
         slope = (slope_weights * g[self._neighbours]).sum(axis=0)
-        return 3 / self.factor * self(g) + self.factor**3 * self._bins * slope
+        return self._order / self.factor * self(g) + self.factor**self._order * self._bins * slope

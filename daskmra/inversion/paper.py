@@ -16,27 +16,31 @@ _OPTIMISER = {"maxiter": 2000, "ftol": 1e-10, "gtol": 1e-8}
 
 
 def fit_paper(
-    spectra: Spectra, *, eta: float | None, noise: Noise | None, width: float | None
+    spectra: Spectra, *, eta: float | None, noise: Noise | None, width: float | None, order: int = 3
 ) -> Fit:
-    """Unbias the mean, learning whichever of η, the noise and the width (in bins) is None."""
+    """Unbias the mean, learning whichever of η, the noise and the width (in bins) is None.
+
+    The `order` of L_C is 3 where dilations keep the signal's height, 2 where they keep its energy
+    and 1 where they keep its area.
+    """
     floor = np.full(spectra.mean.size, tail_floor(spectra)) if noise is None else noise.floor
     width = rule_width(spectra, floor) if width is None else width
     smoothed, slope = smooth(excess_power(spectra, floor), spectra.n_samples, width)
     # The optimiser's tolerances are absolute, so it works on a spectrum of peak 1.
     scale = float(np.abs(smoothed).max()) or 1.0
-    data = data_term(smoothed, slope) / scale
+    data = data_term(smoothed, slope, order) / scale
     start = np.sqrt(np.maximum(smoothed / scale, _LEAST_START))
 
     identified = True
     if eta is None:
-        eta, identified = _learn_eta(data, start)
-    power = np.maximum(smoothed, 0) if eta == 0 else scale * _invert(data, start, eta)
+        eta, identified = _learn_eta(data, start, order)
+    power = np.maximum(smoothed, 0) if eta == 0 else scale * _invert(data, start, eta, order)
     return Fit(power, floor, eta, flags={"eta_unidentified": not identified})
 
 
-def data_term(smoothed: Array, slope: Array) -> Array:
-    """Return d(ω) = 3 g_η(ω) + ω g_η′(ω)."""
-    return 3 * smoothed + np.arange(smoothed.size) * slope
+def data_term(smoothed: Array, slope: Array, order: int) -> Array:
+    """Return d(ω) = 3 g_η(ω) + ω g_η′(ω), with the order in place of the 3."""
+    return order * smoothed + np.arange(smoothed.size) * slope
 
 
 class Loss:
@@ -45,10 +49,10 @@ class Loss:
     Without the division by η², the loss would vanish as η → 0 whatever p is.
     """
 
-    def __init__(self, data: Array, eta: float) -> None:
+    def __init__(self, data: Array, eta: float, order: int) -> None:
         self._data, self._eta = data, eta
         c0, self._c1, c2 = constants(eta)
-        self._inner, self._outer = Dilation(c0, data.size), Dilation(c2, data.size)
+        self._inner, self._outer = (Dilation(c, data.size, order) for c in (c0, c2))
         self._dilated_data = self._outer(data)
 
     def _residual(self, power: Array) -> Array:
@@ -71,19 +75,19 @@ class Loss:
         return float(-2 * residual @ decrease / self._eta)
 
 
-def joint_loss(unknowns: Array, data: Array) -> tuple[float, Array]:
+def joint_loss(unknowns: Array, data: Array, order: int) -> tuple[float, Array]:
     """Return the loss and its gradient over (p, η)."""
-    root, loss = unknowns[:-1], Loss(data, float(unknowns[-1]))
+    root, loss = unknowns[:-1], Loss(data, float(unknowns[-1]), order)
     value, gradient = loss.value_and_gradient(root)
     return value, np.append(gradient, loss.eta_derivative(root))
 
 
-def _invert(data: Array, start: Array, eta: float) -> Array:
-    objective = Loss(data, eta).value_and_gradient
+def _invert(data: Array, start: Array, eta: float, order: int) -> Array:
+    objective = Loss(data, eta, order).value_and_gradient
     return minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER).x ** 2
 
 
-def _learn_eta(data: Array, start: Array) -> tuple[float, bool]:
+def _learn_eta(data: Array, start: Array, order: int) -> tuple[float, bool]:
     """Return the η of least loss among the starts that end off the bounds, and whether any did."""
     lowest, highest = ETA_BOUNDS
     free = np.full(start.size, np.inf)
@@ -92,7 +96,7 @@ def _learn_eta(data: Array, start: Array) -> tuple[float, bool]:
         minimize(
             joint_loss,
             np.append(start, eta),
-            args=(data,),
+            args=(data, order),
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,

@@ -8,9 +8,6 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-# At this spread a uniform dilation reaches a scale of zero.
-ETA_LIMIT = 1 / math.sqrt(3)
-
 
 @dataclass(frozen=True)
 class Spectra:

@@ -1,6 +1,5 @@
 """The noisy dilation model, y(x) = gain · f((x − t) / (1 − τ)) + noise, as a row reader."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
+from daskmra.dilations import Dilations
 from daskmra.errors import warn
 from daskmra.rows import RowReader
 from daskmra.simulation.signals import Grid, Signal, SpatialSignal
@@ -20,15 +20,12 @@ _TOLERATED_ENERGY_LOSS = 0.01
 class Model:
     signal: Signal
     grid: Grid
+    dilations: Dilations
     eta: float
     noise_std: float
     gain_std: float
     max_shift: float
     seed: int
-
-    @property
-    def max_dilation(self) -> float:
-        return math.sqrt(3) * self.eta
 
 
 class SimulatedRows(RowReader):
@@ -43,6 +40,7 @@ class SimulatedRows(RowReader):
         self.shape = (n_rows, model.grid.n_samples)
         self.dtype = dtype
         self.chunk_rows = max(1, _STREAM_SAMPLES // model.grid.n_samples)
+        self._scale_at = model.dilations.quantile_function(model.eta)
         self.identity = f"simulation-{tokenize(model, dtype)}"
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
@@ -57,9 +55,10 @@ class SimulatedRows(RowReader):
     def _draw(self, run: int, out: NDArray[Any]) -> None:
         model = self.model
         random = np.random.Generator(np.random.SFC64([model.seed, run]))
-        scales = 1 - model.max_dilation * random.uniform(-1, 1, len(out))
+        scales = self._scale_at(1 - random.random(len(out)))
         shifts = model.max_shift * random.uniform(-1, 1, len(out))
         gains = 1 + model.gain_std * random.standard_normal(len(out))
+        gains *= scales**model.dilations.amplitude_exponent
         signals = model.signal.render(model.grid, scales, shifts, self.dtype)
         np.multiply(signals, gains[:, None].astype(self.dtype), out=out)
         if model.noise_std > 0:
@@ -71,14 +70,17 @@ def warn_if_grid_distorts(model: Model) -> None:
     if not isinstance(model.signal, SpatialSignal):
         return
     n, dx = model.grid.n_samples, model.grid.dx
-    stretched = model.signal.samples(Grid(2 * n, dx), 1 + model.max_dilation) ** 2
+    # The far tails of an unbounded law are too rare to matter.
+    tail = 0 if model.dilations.is_uniform else 0.02
+    smallest, largest = model.dilations.quantile_function(model.eta)(np.array([tail, 1 - tail]))
+    stretched = model.signal.samples(Grid(2 * n, dx), largest) ** 2
     inside = stretched[n - n // 2 : 2 * n - n // 2]
     if inside.sum() < (1 - _TOLERATED_ENERGY_LOSS) * stretched.sum():
         warn(
             f"The most stretched copies lose {1 - inside.sum() / stretched.sum():.0%} of their "
             f"energy outside the window of {n} samples. Raise n_samples (--samples)."
         )
-    compressed = model.signal.samples(Grid(4 * n, dx / 4), 1 - model.max_dilation)
+    compressed = model.signal.samples(Grid(4 * n, dx / 4), smallest)
     power = np.abs(np.fft.rfft(compressed)) ** 2
     aliased = power[n // 2 + 1 :].sum()
     if aliased > _TOLERATED_ENERGY_LOSS * power.sum():

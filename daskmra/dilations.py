@@ -1,0 +1,154 @@
+"""The law of the dilations, shared by the simulator and every estimator."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError, check_choice
+
+Normalization = Literal["linf", "l2", "l1"]
+# One of DISTRIBUTIONS, or a continuous distribution of scipy.stats.
+Distribution = Any
+
+DISTRIBUTIONS = ("uniform", "normal", "triangular")
+# At this spread a uniform dilation reaches a scale of zero.
+ETA_LIMIT = 1 / math.sqrt(3)
+
+_AMPLITUDE_EXPONENTS = {"linf": 0.0, "l2": -0.5, "l1": -1.0}
+# Other laws are cut at |τ| = 0.95, so that scales stay positive.
+_CUT, _CUT_ETA_LIMIT = 0.95, 0.5
+_FAR_TAIL = 1e-5
+
+Values = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Dilations:
+    """How a record is stretched: to s^p·f(x/s), for a scale s = 1 − τ of mean 1 and sd η.
+
+    Attributes:
+        name: Of the law of τ.
+        normalization: The norm that stretching preserves, which sets p.
+        table: Values of τ before scaling, and its distribution function there.
+    """
+
+    name: str
+    normalization: Normalization
+    table: tuple[Values, Values] = field(repr=False, compare=False)
+
+    @classmethod
+    def of(
+        cls, distribution: Distribution = "uniform", normalization: Normalization = "linf"
+    ) -> "Dilations":
+        check_choice("normalization", normalization, _AMPLITUDE_EXPONENTS)
+        if isinstance(distribution, str):
+            check_choice("distribution", distribution, DISTRIBUTIONS)
+            return cls(distribution, normalization, _named_table(distribution))
+        return cls(_name_of(distribution), normalization, _table_of(distribution))
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.name == "uniform"
+
+    @property
+    def eta_limit(self) -> float:
+        return ETA_LIMIT if self.is_uniform else _CUT_ETA_LIMIT
+
+    @property
+    def amplitude_exponent(self) -> float:
+        """The p in s^p·f(x/s)."""
+        return _AMPLITUDE_EXPONENTS[self.normalization]
+
+    @property
+    def power_exponent(self) -> int:
+        """The e in s^e·g(sω), the power spectrum of a stretched copy."""
+        return round(2 + 2 * self.amplitude_exponent)
+
+    def histogram(self, eta: float, n_pieces: int) -> tuple[Values, Values]:
+        """Return evenly spaced scales, ascending, and the probability between each pair.
+
+        The histogram itself has a mean of 1 and a sd of η, also where the law was cut.
+        """
+        if self.is_uniform or eta == 0:
+            return 1 + math.sqrt(3) * eta * np.array([-1.0, 1.0]), np.ones(1)
+        values, probabilities = self.table
+        shift, stretch = 0.0, eta
+        for _ in range(500):
+            taus = shift + stretch * values
+            edges = np.linspace(max(taus[0], -_CUT), min(taus[-1], _CUT), n_pieces + 1)
+            masses = np.diff(np.interp(edges, taus, probabilities))
+            masses /= masses.sum()
+            middles = (edges[1:] + edges[:-1]) / 2
+            mean = masses @ middles
+            sd = math.sqrt(masses @ (middles - mean) ** 2 + (edges[1] - edges[0]) ** 2 / 12)
+            if abs(mean) + abs(sd - eta) < 1e-10 * eta:
+                break
+            shift, stretch = shift - mean, stretch * eta / sd
+        return 1 - edges[::-1], masses[::-1]
+
+    def quantile_function(self, eta: float) -> Callable[[Values], Values]:
+        """Return the function from a probability to the scale below which that share lies."""
+        edges, masses = self.histogram(eta, 2048)
+        return partial(np.interp, xp=np.append(0, np.cumsum(masses)), fp=edges)
+
+    def quadrature(self, eta: float, n_nodes: int) -> tuple[Values, Values]:
+        """Return scales and weights for expectations over s: Gauss's, if the law is uniform."""
+        nodes, weights = _gauss_rule(n_nodes)
+        if self.is_uniform or eta == 0:
+            return 1 + math.sqrt(3) * eta * nodes, weights
+        edges, masses = self.histogram(eta, 256)
+        cells = np.append(0, np.cumsum(weights))
+        below = np.interp(cells, np.linspace(0, 1, edges.size), np.append(0, np.cumsum(masses)))
+        weights = np.diff(below)
+        centred = nodes - weights @ nodes
+        return 1 + eta * centred / math.sqrt(weights @ centred**2), weights
+
+
+@cache
+def _gauss_rule(n_nodes: int) -> tuple[Values, Values]:
+    nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
+    return nodes, weights / 2
+
+
+@cache
+def _named_table(name: str) -> tuple[Values, Values]:
+    if name == "uniform":
+        return math.sqrt(3) * np.array([-1.0, 1.0]), np.array([0.0, 1.0])
+    from scipy import stats
+
+    return _table_of(stats.norm if name == "normal" else stats.triang(0.5))
+
+
+def _table_of(distribution: Any) -> tuple[Values, Values]:
+    """Tabulate a SciPy distribution, old style or new, about its mean and in units of its sd."""
+    probabilities = (1 + np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4001))) / 2
+    probabilities = _FAR_TAIL + (1 - 2 * _FAR_TAIL) * probabilities
+    try:
+        inverse = getattr(distribution, "ppf", None) or distribution.icdf
+        values = np.asarray(inverse(probabilities), float)
+        usable = values.shape == probabilities.shape and np.all(np.diff(values) >= 0)
+        usable = usable and np.unique(values).size > 0.9 * values.size
+    except (AttributeError, TypeError, ValueError):
+        usable = False
+    if not usable or not np.isfinite(values).all():
+        raise DaskmraError(
+            f"distribution must be one of {', '.join(map(repr, DISTRIBUTIONS))}, or a continuous "
+            f"SciPy distribution with its shape set, such as scipy.stats.beta(2, 2); got "
+            f"{distribution!r}."
+        )
+    mean = np.trapezoid(values, probabilities)
+    return (values - mean) / np.trapezoid((values - mean) ** 2, probabilities) ** 0.5, probabilities
+
+
+def _name_of(distribution: Any) -> str:
+    family = getattr(getattr(distribution, "dist", distribution), "name", None)
+    if family is None:
+        return f"scipy.stats.{distribution}"
+    keywords = (f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items())
+    arguments = ", ".join([*map(str, getattr(distribution, "args", ())), *keywords])
+    return f"scipy.stats.{family}({arguments})"

@@ -1,0 +1,46 @@
+"""Tests of whether a finished fit deserves trust."""
+
+import math
+
+import numpy as np
+
+from daskmra.inversion.adaptive.likelihood import Linearisation
+from daskmra.inversion.adaptive.measurements import Measurements, Trust
+from daskmra.inversion.adaptive.solver import MAX_ETA
+from daskmra.inversion.problem import Array
+
+_MOST_ETA_SD = 0.05
+# Real records never fit exactly, and enough of them will show it. A misfit must also be large.
+_MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.1, 0.1
+_NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
+
+
+def eta_is_unidentified(eta: float, eta_sd: float) -> bool:
+    return eta_sd > _MOST_ETA_SD or eta > MAX_ETA - 0.01
+
+
+def fits_poorly(data: Measurements, linear: Linearisation, trust: Trust) -> bool:
+    error = covariance_error(data, linear)
+    return trust.mean_error > _MOST_MEAN_ERROR or error > _MOST_COVARIANCE_ERROR
+
+
+def covariance_error(data: Measurements, linear: Linearisation) -> float:
+    """Return the size of what the model leaves of the covariance, and chance cannot explain."""
+    if data.count < 2:
+        return 0.0
+    whitener = data.whitener(Trust())
+    values, vectors = np.linalg.eigh(whitener @ linear.covariance_residual @ whitener.T)
+    # Chance alone spreads the eigenvalues over a semicircle, and further if records are few.
+    edge = math.sqrt(2 * values.size + 8) * (1 + 2 * math.sqrt(values.size / data.count))
+    patterns = np.linalg.solve(whitener, vectors)
+    unexplained = (patterns * np.where(np.abs(values) > 1.3 * edge, values, 0)) @ patterns.T
+    per_bin = np.sqrt(np.outer(data.band_widths, data.band_widths))
+    size = float(np.linalg.norm(linear.second_moment / per_bin))
+    return float(np.linalg.norm(unexplained / per_bin) / max(size, 1e-12))
+
+
+def reaches_nyquist(data: Measurements, average: Array) -> bool:
+    """Tell whether the dilated spectra, on average, still hold much power in the last bins."""
+    last = slice(-math.ceil(_NYQUIST_SHARE * data.n_bins), None)
+    chance = 3 / np.linalg.norm(data.mean_weights(Trust())[last])
+    return bool(average[last].mean() > _MOST_POWER_AT_NYQUIST * average.max() + chance)
