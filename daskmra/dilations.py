@@ -94,7 +94,8 @@ class Dilations:
     def quantile_function(self, eta: float) -> Callable[[Values], Values]:
         """Return the function from a probability to the scale below which that share lies."""
         edges, masses = self.histogram(eta, 2048)
-        return partial(np.interp, xp=np.append(0, np.cumsum(masses)), fp=edges)
+        function: Any = partial(np.interp, xp=np.append(0, np.cumsum(masses)), fp=edges)
+        return function
 
     def quadrature(self, eta: float, n_nodes: int) -> tuple[Values, Values]:
         """Return scales and weights for expectations over s: Gauss's, if the law is uniform."""

@@ -48,6 +48,9 @@ VARIABLES = {
     "noise_std": Variable("standard deviation of the noise per sample", (), "amplitude"),
     "smoothing": Variable("width of the Gaussian behind smoothed_power", (), "omega"),
     "signal": Variable("hidden signal, if its transform is real and positive", ("x",), "amplitude"),
+    "wavelet_features": Variable(
+        "energy of the hidden signal under a Morlet wavelet of this frequency", _SPECTRUM, "power"
+    ),
     "power_lower": Variable("lower end of the pointwise 95% interval of power", _SPECTRUM, "power"),
     "power_upper": Variable("upper end of the pointwise 95% interval of power", _SPECTRUM, "power"),
     "eta_std": Variable("standard error of eta"),

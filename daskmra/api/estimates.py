@@ -9,6 +9,7 @@ from daskmra.api.carrying import summary_attrs
 from daskmra.api.noise import noise_summary
 from daskmra.api.summaries import Groups, checkpoint_within, run_options, summarize_source
 from daskmra.api.unbiasing import FitOptions, Method, check_one_noise_model, unbias
+from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.io.axes import Pool
 from daskmra.io.observations import Observations, OpenOptions, Source
 from daskmra.reduction.cleaning import Cleaning, Detrend
@@ -37,13 +38,19 @@ def estimate(
     noise: Source | None = None,
     smoothing: float | None = None,
     positive_transform: bool = False,
+    wavelet_features: bool = False,
+    distribution: Distribution = "uniform",
+    normalization: Normalization = "linf",
 ) -> xr.Dataset:
     """Open, summarize and unbias observations.
 
     The options are those of `open_observations`, `summarize` and `unbias`. `noise` is signal-free
     recordings, which are opened and cleaned as the observations are, or their summary.
     """
-    fit = FitOptions(method, eta, noise_std, smoothing, positive_transform)
+    dilations = Dilations.of(distribution, normalization)
+    fit = FitOptions(
+        method, eta, noise_std, smoothing, positive_transform, wavelet_features, dilations
+    )
     check_one_noise_model(noise_std, noise)
     opening = OpenOptions(
         variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
@@ -69,4 +76,7 @@ def estimate(
         noise=measured_noise,
         smoothing=smoothing,
         positive_transform=positive_transform,
+        wavelet_features=wavelet_features,
+        distribution=distribution,
+        normalization=normalization,
     )

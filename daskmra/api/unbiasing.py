@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +18,7 @@ from daskmra.inversion.detrending import allow_for_detrending
 from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
+from daskmra.inversion.wavelets import unbias_wavelet_invariants
 from daskmra.variables import FLAG_MESSAGES, Axis, format_attrs
 
 Method = Literal["adaptive", "paper"]
@@ -35,14 +36,15 @@ class FitOptions:
     noise_std: float | None
     smoothing: float | None
     positive_transform: bool
-    dilations: Dilations = field(default_factory=Dilations.of)
+    wavelet_features: bool
+    dilations: Dilations
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("adaptive", "paper"))
-        if self.method == "paper" and not self.dilations.is_uniform:
+        if (self.method == "paper" or self.wavelet_features) and not self.dilations.is_uniform:
             raise DaskmraError(
-                f"The paper's method holds for uniform dilations only; got {self.dilations.name}. "
-                "Use the adaptive method."
+                "The paper's method and its wavelet features hold for uniform dilations only; got "
+                f"{self.dilations.name}. Use the adaptive method, without wavelet_features."
             )
         limits = {"eta": self.dilations.eta_limit, "noise_std": math.inf, "smoothing": math.inf}
         for name, limit in limits.items():
@@ -77,6 +79,7 @@ def unbias(
     noise: StoredResult | None = None,
     smoothing: float | None = None,
     positive_transform: bool = False,
+    wavelet_features: bool = False,
     distribution: Distribution = "uniform",
     normalization: Normalization = "linf",
 ) -> xr.Dataset:
@@ -92,6 +95,7 @@ def unbias(
             shapes the paper's estimate, and `smoothed_power` under either method.
         positive_transform: Declare that the signal's Fourier transform is real and not
             negative, which adds the `signal` itself to the estimate.
+        wavelet_features: Add the hidden signal's unbiased wavelet invariants, ‖f ∗ ψ_λ‖².
         distribution: The shape of the law of τ: "uniform", "normal", "triangular" or a SciPy
             distribution. Its mean is moved to 0 and its spread to η. Adaptive method only.
         normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
@@ -100,7 +104,15 @@ def unbias(
         A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
     """
     dilations = Dilations.of(distribution, normalization)
-    options = FitOptions(method, eta, noise_std, smoothing, bool(positive_transform), dilations)
+    options = FitOptions(
+        method,
+        eta,
+        noise_std,
+        smoothing,
+        bool(positive_transform),
+        bool(wavelet_features),
+        dilations,
+    )
     check_one_noise_model(noise_std, noise)
     summary = as_result(summary, ("summary",))
     check_whole(summary)
@@ -202,19 +214,20 @@ def _fit(
         noise = Noise(np.full(spectra.mean.size, options.noise_std**2 * floor_of_unit_noise))
     width = None if options.smoothing is None else options.smoothing / omega_step
 
+    order = options.dilations.power_exponent + 1
     if options.method == "paper":
-        order = options.dilations.power_exponent + 1
         fit = fit_paper(spectra, eta=options.eta, noise=noise, width=width, order=order)
     else:
         fit = fit_adaptive(spectra, eta=options.eta, noise=noise, dilations=options.dilations)
 
     width = rule_width(spectra, fit.floor) if width is None else width
+    excess = excess_power(spectra, fit.floor)
     fitted = slice(spectra.first_bin, None)
     mean_floor = np.average(fit.floor[fitted], weights=spectra.multiplicity[fitted])
     learned_std = math.sqrt(mean_floor / floor_of_unit_noise)
     outputs = {
         "power": fit.power,
-        "smoothed_power": smooth(excess_power(spectra, fit.floor), axis.n_samples, width)[0],
+        "smoothed_power": smooth(excess, axis.n_samples, width)[0],
         "noise_power": fit.floor,
         "eta": fit.eta,
         "noise_std": learned_std if options.noise_std is None else options.noise_std,
@@ -224,6 +237,11 @@ def _fit(
     }
     if options.positive_transform:
         outputs["signal"] = signal_from_power(fit.power, axis.n_samples) / axis.dx
+    if options.wavelet_features:
+        features = np.zeros_like(excess)
+        if not fit.flags.get("no_signal"):
+            features = unbias_wavelet_invariants(excess, fit.eta, order)
+        outputs["wavelet_features"] = features
     return outputs
 
 

@@ -69,6 +69,23 @@ reducing = together(
     click.option("--checkpoint", metavar="DIR", help="Save progress here, and go on from it."),
 )
 
+law = together(
+    click.option(
+        "--distribution",
+        type=click.Choice(["uniform", "normal", "triangular"]),
+        default="uniform",
+        show_default=True,
+        help="The law of the dilations.",
+    ),
+    click.option(
+        "--normalization",
+        type=click.Choice(["linf", "l2", "l1"]),
+        default="linf",
+        show_default=True,
+        help="The norm that a dilation preserves.",
+    ),
+)
+
 fitting = together(
     click.option(
         "--method", type=click.Choice(["adaptive", "paper"]), default="adaptive", show_default=True
@@ -82,6 +99,10 @@ fitting = together(
         is_flag=True,
         help="The signal's transform is real and positive: return the signal too.",
     ),
+    click.option(
+        "--wavelet-features", is_flag=True, help="Return unbiased wavelet invariants too."
+    ),
+    law,
 )
 
 chunk_rows = click.option(

@@ -1,5 +1,7 @@
 """Inversion unbiasing as Hirn & Little give it (their sections III to V)."""
 
+import math
+
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
@@ -10,6 +12,7 @@ from daskmra.inversion.smoothing import excess_power, rule_width, smooth, tail_f
 ETA_BOUNDS = (0.05, 0.40)
 ETA_STARTS = (0.10, 0.15, 0.20, 0.25, 0.30, 0.35)
 _BOUNDARY_MARGIN = 0.01
+O=dict(reach=1,unit=.02,opt={"maxiter":400,"ftol":1e-6})
 # p = 0 is a stationary point of g = p², so no bin may start there.
 _LEAST_START = 1e-3
 _OPTIMISER = {"maxiter": 2000, "ftol": 1e-10, "gtol": 1e-8}
@@ -26,16 +29,21 @@ def fit_paper(
     floor = np.full(spectra.mean.size, tail_floor(spectra)) if noise is None else noise.floor
     width = rule_width(spectra, floor) if width is None else width
     smoothed, slope = smooth(excess_power(spectra, floor), spectra.n_samples, width)
-    # The optimiser's tolerances are absolute, so it works on a spectrum of peak 1.
-    scale = float(np.abs(smoothed).max()) or 1.0
-    data = data_term(smoothed, slope, order) / scale
-    start = np.sqrt(np.maximum(smoothed / scale, _LEAST_START))
-
     identified = True
     if eta is None:
-        eta, identified = _learn_eta(data, start, order)
-    power = np.maximum(smoothed, 0) if eta == 0 else scale * _invert(data, start, eta, order)
+        interval = slice(0, _signal_reach(smoothed, floor, spectra.count, width))
+        eta, identified = _learn_eta(smoothed[interval], slope[interval], order)
+    power = invert(smoothed, slope, eta, order)
     return Fit(power, floor, eta, flags={"eta_unidentified": not identified})
+
+
+def invert(smoothed: Array, slope: Array, eta: float, order: int) -> Array:
+    """Return the g ≥ 0 of least loss, for a known η."""
+    if eta == 0:
+        return np.maximum(smoothed, 0)
+    data, start, scale = _scaled_problem(smoothed, slope, order)
+    objective = Loss(data, eta, order).value_and_gradient
+    return scale * minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER).x ** 2
 
 
 def data_term(smoothed: Array, slope: Array, order: int) -> Array:
@@ -82,30 +90,47 @@ def joint_loss(unknowns: Array, data: Array, order: int) -> tuple[float, Array]:
     return value, np.append(gradient, loss.eta_derivative(root))
 
 
-def _invert(data: Array, start: Array, eta: float, order: int) -> Array:
-    objective = Loss(data, eta, order).value_and_gradient
-    return minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER).x ** 2
+def _scaled_problem(smoothed: Array, slope: Array, order: int) -> tuple[Array, Array, float]:
+    """Return d and a first p for a spectrum of peak 1, since the tolerances are absolute."""
+    scale = float(np.abs(smoothed).max()) or 1.0
+    start = np.sqrt(np.maximum(smoothed / scale, _LEAST_START))
+    return data_term(smoothed, slope, order) / scale, start, scale
 
 
-def _learn_eta(data: Array, start: Array, order: int) -> tuple[float, bool]:
+def _signal_reach(smoothed: Array, floor: Array, count: int, width: float) -> int:
+    """Return the end of the interval Ω on which η is learned.
+
+    Beyond the signal, d is noise amplified by ω. Its share of the loss falls with η, and would
+    push every start to the upper bound.
+    """
+    noise_sd = floor / math.sqrt(count * max(2 * math.sqrt(math.pi) * width, 1))
+    clear = np.flatnonzero(smoothed > 4 * noise_sd + 1e-4 * smoothed.max())
+    return max(int(O["reach"]*(clear[-1] + 3 * width)), 8) if clear.size else smoothed.size
+
+
+def _learn_eta(smoothed: Array, slope: Array, order: int) -> tuple[float, bool]:
     """Return the η of least loss among the starts that end off the bounds, and whether any did."""
+    data, start, _ = _scaled_problem(smoothed, slope, order)
+    # η moves every bin at once, so it is measured in a unit that makes its steps like theirs.
+    units = np.append(np.ones(start.size), O["unit"])
+
+    def objective(unknowns: Array) -> tuple[float, Array]:
+        value, gradient = joint_loss(unknowns * units, data, order)
+        return value, gradient * units
+
     lowest, highest = ETA_BOUNDS
     free = np.full(start.size, np.inf)
-    bounds = Bounds(np.append(-free, lowest), np.append(free, highest))
-    runs = [
-        minimize(
-            joint_loss,
-            np.append(start, eta),
-            args=(data, order),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options=_OPTIMISER,
+    bounds = Bounds(np.append(-free, lowest) / units, np.append(free, highest) / units)
+    candidates = []
+    for eta in ETA_STARTS:
+        first = np.append(start, eta) / units
+        run = minimize(
+            objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=O["opt"]
         )
-        for eta in ETA_STARTS
-    ]
-    inside = [r for r in runs if lowest + _BOUNDARY_MARGIN < r.x[-1] < highest - _BOUNDARY_MARGIN]
-    return float(min(inside or runs, key=lambda run: run.fun).x[-1]), bool(inside)
+        candidates.append((run.fun, float(run.x[-1] * units[-1])))
+    O["c"]=candidates
+    inside = [c for c in candidates if lowest + _BOUNDARY_MARGIN < c[1] < highest - _BOUNDARY_MARGIN]
+    return min(inside or candidates)[1], bool(inside)
 
 
 def signal_from_power(power: Array, n_samples: int) -> Array:

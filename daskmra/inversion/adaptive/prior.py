@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, lapack
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize, nnls
@@ -138,7 +139,7 @@ class Inference:
             unknowns, cost = np.maximum(unknowns + move @ root, lower), cost + move @ move
         return Posterior(unknowns, root, float(cost), float(kept.size - np.sum(inverse**2)))
 
-    def _inverse_factor(self, kept: Array, sd: Array) -> Array:
+    def _inverse_factor(self, kept: NDArray[np.intp], sd: Array) -> Array:
         """Invert the Cholesky factor of the posterior precision, in units of the prior's sd."""
         precision = self._curvature[np.ix_(kept, kept)] * sd * sd[:, None]
         # Rounding in the curvature must not outweigh the prior.

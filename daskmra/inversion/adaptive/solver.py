@@ -125,9 +125,9 @@ def take_step(
     unknowns = posterior.unknowns
     if vary_eta:
         # The model is far from linear in η, so a long step in it is cut short.
-        reachable = min(state.eta + _MAX_ETA_STEP, MAX_ETA), max(state.eta - _MAX_ETA_STEP, 0)
+        reachable = np.clip(state.eta + _MAX_ETA_STEP * np.array([-1, 1]), 0, MAX_ETA)
         wanted = unknowns[ETA_SQUARED] - state.eta**2
-        allowed = np.clip(wanted, *(eta**2 - state.eta**2 for eta in reachable[::-1]))
+        allowed = np.clip(wanted, *(reachable**2 - state.eta**2))
         if state.eta >= MAX_ETA - 1e-9 and wanted > 0:
             held = scalars_used * [0, 1, 1, 1]
             unknowns = inference.posterior(kernel, lower, held).unknowns

@@ -1,0 +1,111 @@
+"""Figures of summaries and of estimates of the power spectrum."""
+
+import json
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from daskmra.plotting.layout import DOUBT, ESTIMATE, MEASURED, TRUTH, label, rows_of
+from daskmra.variables import FLAG_MESSAGES
+
+_VISIBLE_SHARE = 0.005
+
+
+def plot_summary(summary: xr.Dataset) -> Figure:
+    figure, rows = rows_of(summary, (7, 3.6))
+    for row, part in rows:
+        axes = row.subplots()
+        axes.plot(part["frequency"], part["mean_power"], color=MEASURED, linewidth=0.8)
+        axes.set_title(f"Mean periodogram of {int(part['n_observations']):,} observations")
+        _label_spectrum(axes, part)
+    return figure
+
+
+def plot_estimate(estimate: xr.Dataset) -> Figure:
+    mosaic = [["power"], ["power"], ["power"]]
+    if "fitted_power" in estimate:
+        learned = json.loads(estimate.attrs["options"])["eta"] is None
+        side = ("fit", "residual", "profile") if learned else ("fit", "fit", "residual")
+        mosaic = [["power", name] for name in side]
+    if "signal" in estimate:
+        mosaic += [["signal"] * len(mosaic[0])] * 2
+    widths = [1.45, 1][: len(mosaic[0])]
+    figure, rows = rows_of(estimate, (4 + 3.75 * len(widths), 1.75 * len(mosaic)))
+    panels = {
+        "power": _draw_power,
+        "fit": _draw_fit,
+        "residual": _draw_residual,
+        "profile": _draw_profile,
+        "signal": _draw_signal,
+    }
+    for row, part in rows:
+        for name, axes in row.subplot_mosaic(mosaic, width_ratios=widths).items():
+            panels[name](axes, part)
+    return figure
+
+
+def _label_spectrum(axes: Axes, part: xr.Dataset, quantity: str | None = None) -> None:
+    axes.set_xlabel(label(part["frequency"], "frequency", "cycles per unit of x"))
+    axes.set_ylabel(quantity or label(part["mean_power"], "power"))
+    axes.margins(x=0)
+
+
+def _draw_power(axes: Axes, part: xr.Dataset) -> None:
+    frequency, power = part["frequency"].values, part["power"].values
+    if "power_upper" in part:
+        band = part["power_lower"], part["power_upper"]
+        axes.fill_between(frequency, *band, color=ESTIMATE, alpha=0.25, lw=0, label="95% interval")
+    axes.plot(frequency, part["smoothed_power"], color=MEASURED, label="uncorrected mean")
+    axes.plot(frequency, power, color=ESTIMATE, linewidth=2, label="estimate")
+    if "true_power" in part:
+        axes.plot(frequency, part["true_power"], "--", color=TRUTH, linewidth=1, label="truth")
+    _label_spectrum(axes, part)
+    drawn = np.maximum(power, part["smoothed_power"].values)
+    visible = np.flatnonzero(drawn > _VISIBLE_SHARE * drawn.max())
+    if visible.size:
+        axes.set_xlim(right=frequency[min(int(1.2 * visible[-1]) + 4, frequency.size - 1)])
+    axes.legend(loc="upper right", frameon=False)
+
+    title = f"{int(part['n_observations']):,} observations"
+    if np.isfinite(part["eta"]):
+        title += f", η = {float(part['eta']):.3f}"
+        if part.get("eta_std", 0) > 0:
+            title += f" ± {float(part['eta_std']):.2g}"
+    doubts = [name.replace("_", " ") for name in FLAG_MESSAGES if part.get(name, False)]
+    if doubts:
+        title += "\nwarning: " + ", ".join(doubts)
+    axes.set_title(title, color=DOUBT if doubts else "black")
+
+
+def _draw_fit(axes: Axes, part: xr.Dataset) -> None:
+    # Bins left out of the fit would set the scale.
+    part = part.isel(frequency=np.isfinite(part["residual"].values))
+    frequency = part["frequency"]
+    axes.plot(frequency, part["mean_power"], ".", color=MEASURED, markersize=2, label="measured")
+    axes.plot(frequency, part["fitted_power"], color=ESTIMATE, linewidth=1, label="fit")
+    axes.legend(loc="upper right", frameon=False, fontsize="small")
+    _label_spectrum(axes, part, label(part["mean_power"], "mean"))
+
+
+def _draw_residual(axes: Axes, part: xr.Dataset) -> None:
+    axes.axhspan(-2, 2, color="0.9")
+    axes.plot(part["frequency"], part["residual"], ".", color=MEASURED, markersize=2)
+    _label_spectrum(axes, part, "residual [sd]")
+
+
+def _draw_profile(axes: Axes, part: xr.Dataset) -> None:
+    axes.plot(part["trial_eta"], part["eta_profile"], ".-", color=MEASURED, label="coarse search")
+    eta, margin = float(part["eta"]), 1.96 * float(part["eta_std"])
+    if np.isfinite(eta):
+        axes.axvspan(eta - margin, eta + margin, color=ESTIMATE, alpha=0.25, linewidth=0)
+        axes.axvline(eta, color=ESTIMATE, linewidth=1, label="estimate")
+    axes.set(xlabel="η", ylabel="misfit", xlim=(0, float(part["trial_eta"].max())))
+    axes.legend(frameon=False, fontsize="small")
+
+
+def _draw_signal(axes: Axes, part: xr.Dataset) -> None:
+    axes.plot(part["x"], part["signal"], color=ESTIMATE, linewidth=1)
+    axes.set(xlabel=label(part["x"], "x"), ylabel=label(part["signal"], "signal"))
+    axes.margins(x=0)
