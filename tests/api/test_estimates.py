@@ -1,5 +1,7 @@
 """The whole job in one call, with noise recordings."""
 
+import inspect
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -22,6 +24,15 @@ def test_it_is_summarize_then_unbias(recorded):
     options = {"sample_rate": 50, "detrend": "linear"}
     stepwise = daskmra.unbias(daskmra.summarize(recorded[0], **options), **QUICK)
     xr.testing.assert_identical(daskmra.estimate(recorded[0], **options, **QUICK), stepwise)
+
+
+def test_it_takes_every_option_of_its_steps():
+    def defaults(function):
+        parameters = inspect.signature(function).parameters.values()
+        return {(p.name, p.default) for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+    steps = (daskmra.open_observations, daskmra.summarize, daskmra.unbias)
+    assert defaults(daskmra.estimate) == set().union(*map(defaults, steps))
 
 
 def test_noise_is_recordings_or_their_summary(recorded, tmp_path):

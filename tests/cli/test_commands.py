@@ -29,7 +29,7 @@ def rows():
     return values
 
 
-@pytest.mark.parametrize("command", ["estimate", "summarize", "unbias", "convert"])
+@pytest.mark.parametrize("command", ["simulate", "estimate", "summarize", "unbias", "convert"])
 def test_every_python_option_is_a_flag(cli, command):
     parameters = inspect.signature(getattr(daskmra, command)).parameters.values()
     help_text = cli(command, "--help").stdout

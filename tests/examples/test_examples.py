@@ -1,0 +1,59 @@
+"""The examples, and the code in the manual's pages on data, run as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import daskmra
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+    return run
+
+
+def test_quick_start(run):
+    names = run("quick_start.py")
+    assert float(names["result"]["eta"]) == pytest.approx(0.2, abs=0.03)
+    assert names["error"] < 0.5 * names["uncorrected"]
+    assert Path("quick_start.png").stat().st_size > 0
+
+
+def test_channels(run):
+    names = run("channels.py")
+    np.testing.assert_allclose(names["peaks"], [16, 24, 32], atol=1)
+    np.testing.assert_allclose(names["by_task"]["eta"], 0.25 / np.sqrt(3), atol=0.04)
+    assert daskmra.load("channels.nc").attrs["experiment"] == "bursts"
+
+
+def test_own_recordings(run):
+    data = daskmra.simulate("f1", 500, n_samples=256, eta=0.15, noise_std=0.1, seed=0)
+    np.savetxt("mine.csv", data["observations"] + 3, delimiter=";", fmt="%.4f")
+    run("own_recordings.py", "mine.csv", "--sample-rate", "32")
+    result = daskmra.load("estimate.nc")
+    assert float(result["eta"]) == pytest.approx(0.15, abs=0.02)
+    assert result["frequency"][-1] == 16
+    assert Path("estimate.png").stat().st_size > 0
+    with pytest.raises(SystemExit, match=r"absent\.csv does not exist"):
+        run("own_recordings.py", "absent.csv")
+
+
+@pytest.mark.parametrize(
+    ("page", "written"), [("data.md", "beats.zarr"), ("xarray.md", "result.csv")]
+)
+def test_the_manual(run, page, written):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+    exec("\n".join(blocks), {})
+    assert Path(written).exists()
