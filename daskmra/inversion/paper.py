@@ -11,11 +11,15 @@ from daskmra.inversion.smoothing import excess_power, rule_width, smooth, tail_f
 
 ETA_BOUNDS = (0.05, 0.40)
 ETA_STARTS = (0.10, 0.15, 0.20, 0.25, 0.30, 0.35)
-_BOUNDARY_MARGIN = 0.01
-O=dict(reach=1,unit=.02,opt={"maxiter":400,"ftol":1e-6})
+# A tenth of the interval: runs that drift toward a bound slow down well before they reach it.
+_BOUNDARY_MARGIN = 0.035
+# Ω reaches this far past the last signal, since L_C₂ looks at lower frequencies than its own.
+_INTERVAL_MARGIN = 1.65
+_ETA_UNIT = 0.02
 # p = 0 is a stationary point of g = p², so no bin may start there.
 _LEAST_START = 1e-3
 _OPTIMISER = {"maxiter": 2000, "ftol": 1e-10, "gtol": 1e-8}
+_JOINT_OPTIMISER = {"maxiter": 500, "ftol": 1e-7}
 
 
 def fit_paper(
@@ -43,7 +47,9 @@ def invert(smoothed: Array, slope: Array, eta: float, order: int) -> Array:
         return np.maximum(smoothed, 0)
     data, start, scale = _scaled_problem(smoothed, slope, order)
     objective = Loss(data, eta, order).value_and_gradient
-    return scale * minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER).x ** 2
+    return (
+        scale * minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER).x ** 2
+    )
 
 
 def data_term(smoothed: Array, slope: Array, order: int) -> Array:
@@ -105,14 +111,14 @@ def _signal_reach(smoothed: Array, floor: Array, count: int, width: float) -> in
     """
     noise_sd = floor / math.sqrt(count * max(2 * math.sqrt(math.pi) * width, 1))
     clear = np.flatnonzero(smoothed > 4 * noise_sd + 1e-4 * smoothed.max())
-    return max(int(O["reach"]*(clear[-1] + 3 * width)), 8) if clear.size else smoothed.size
+    return max(int(_INTERVAL_MARGIN * (clear[-1] + 3 * width)), 8) if clear.size else smoothed.size
 
 
 def _learn_eta(smoothed: Array, slope: Array, order: int) -> tuple[float, bool]:
     """Return the η of least loss among the starts that end off the bounds, and whether any did."""
     data, start, _ = _scaled_problem(smoothed, slope, order)
     # η moves every bin at once, so it is measured in a unit that makes its steps like theirs.
-    units = np.append(np.ones(start.size), O["unit"])
+    units = np.append(np.ones(start.size), _ETA_UNIT)
 
     def objective(unknowns: Array) -> tuple[float, Array]:
         value, gradient = joint_loss(unknowns * units, data, order)
@@ -125,11 +131,12 @@ def _learn_eta(smoothed: Array, slope: Array, order: int) -> tuple[float, bool]:
     for eta in ETA_STARTS:
         first = np.append(start, eta) / units
         run = minimize(
-            objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=O["opt"]
+            objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=_JOINT_OPTIMISER
         )
         candidates.append((run.fun, float(run.x[-1] * units[-1])))
-    O["c"]=candidates
-    inside = [c for c in candidates if lowest + _BOUNDARY_MARGIN < c[1] < highest - _BOUNDARY_MARGIN]
+    inside = [
+        c for c in candidates if lowest + _BOUNDARY_MARGIN < c[1] < highest - _BOUNDARY_MARGIN
+    ]
     return min(inside or candidates)[1], bool(inside)
 
 

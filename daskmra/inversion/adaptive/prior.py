@@ -39,9 +39,11 @@ class Kernel(NamedTuple):
         """Widen the kernel by the freedom that the envelope hides.
 
         The envelope √g stands for g = h², with h stationary. A change of h moves g twice as far
-        as a fixed envelope allows.
+        as a fixed envelope allows, and in finer detail.
         """
-        return self._replace(log_variance=self.log_variance + math.log(4))
+        return Kernel(
+            self.log_variance + math.log(4), self.log_length - math.log(1.2), self.log_decay
+        )
 
     def spectrum(self, size: int) -> tuple[Array, Array]:
         """Return the variance of each cosine, and the gradient of its logarithm."""
