@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 import zarr
-from distributed import LocalCluster
 from numpy.typing import NDArray
 
 import daskmra
@@ -58,23 +57,12 @@ def check(mean_power: NDArray[np.float64]) -> None:
     np.testing.assert_allclose(mean_power, expected, rtol=1e-4)
 
 
-def local_cluster(n_workers: int, **settings: object) -> LocalCluster:
-    return LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        **settings,
-    )
-
-
-def best_seconds(cases: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Time the cases in turn, so that a slow spell of the machine falls on all of them."""
-    best = dict.fromkeys(cases, np.inf)
+def median_seconds(cases: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Time the cases in turn. On a shared host, a best time would favour the shortest cases."""
+    seconds: dict[str, list[float]] = {name: [] for name in cases}
     for _ in range(rounds):
         for name, case in cases.items():
             began = time.perf_counter()
             case()
-            best[name] = min(best[name], time.perf_counter() - began)
-    return best
+            seconds[name].append(time.perf_counter() - began)
+    return {name: float(np.median(spent)) for name, spent in seconds.items()}

@@ -13,12 +13,12 @@ MEASURE = """
 import json, re, sys, time, dask, daskmra
 summarize, seconds = daskmra.summarize, []
 with dask.config.set(num_workers=2):
-    for _ in range(3):
+    for _ in range(4):
         began = time.perf_counter()
         summarize(sys.argv[1])
         seconds.append(time.perf_counter() - began)
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
-print(json.dumps([min(seconds), peak]))
+print(json.dumps([sorted(seconds[1:])[1], peak]))
 """
 
 
@@ -36,7 +36,7 @@ def main() -> None:
         print(f"{gib:2} GiB: {seconds:.2f} s, peak {peak:.0f} MiB")
     time_ratio, peak_ratio = (b / a for a, b in zip(measured[1], measured[10], strict=True))
     print(f"ten times the data: {time_ratio:.1f} times the time, {peak_ratio:.2f} the memory")
-    seconds = common.best_seconds({"help": lambda: python("-m", "daskmra", "--help")}, 5)
+    seconds = common.median_seconds({"help": lambda: python("-m", "daskmra", "--help")}, 5)
     print(f"daskmra --help: {seconds['help']:.2f} s")
 
 

@@ -11,6 +11,7 @@ from distributed import Client, Worker
 
 import daskmra
 from benchmarks.scale import common
+from daskmra.cli.cluster import local_cluster
 
 
 def main() -> None:
@@ -26,7 +27,7 @@ def main() -> None:
     arguments = parser.parse_args()
     path = common.store(arguments.folder.resolve(), arguments.gib)
     try:
-        with common.local_cluster(2, memory_limit="512MiB") as cluster, Client(cluster) as client:
+        with local_cluster(2, memory_limit="512MiB") as cluster, Client(cluster) as client:
             at_start = set(client.nthreads())
             began = time.perf_counter()
             summary = daskmra.summarize(path)

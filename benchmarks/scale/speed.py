@@ -91,14 +91,16 @@ def measure(path: Path, codec: str, rounds: int) -> None:
     common.check(daskmra.summarize(path)["mean_power"].values)
     rivals = {"xrft": partial(by_xrft, path), "dask.array": partial(by_dask, path)}
     cases = {"daskmra": partial(daskmra.summarize, path), **rivals}
-    seconds = common.best_seconds(cases | readers(path, codec) | transforms(), rounds)
-    seconds["floor"] = sum(
-        min(s for name, s in seconds.items() if name.startswith(step)) for step in ("read", "FFT")
-    )
-    print(f"\n{codec:20}seconds  / daskmra")
+    seconds = common.median_seconds(cases | readers(path, codec) | transforms(), rounds)
+    fft = min(spent for name, spent in seconds.items() if name.startswith("FFT"))
+    reads = {name: spent for name, spent in seconds.items() if name.startswith("read")}
+    seconds["floor"] = fft + min(reads.values())
+    del reads["read: plain files"]
+    seconds["floor by a library"] = fft + min(reads.values())
+    print(f"\n{codec:20}seconds  / daskmra  daskmra /")
     for name, spent in seconds.items():
-        print(f"{name:20}{spent:7.3f}{spent / seconds['daskmra']:8.2f}")
-    print(f"daskmra takes {seconds['daskmra'] / seconds['floor']:.2f} times the floor")
+        ratio = spent / seconds["daskmra"]
+        print(f"{name:20}{spent:7.3f}{ratio:11.2f}{1 / ratio:11.2f}")
 
 
 def main() -> None:

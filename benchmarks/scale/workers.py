@@ -13,10 +13,11 @@ from distributed import Client
 
 import daskmra
 from benchmarks.scale import common
+from daskmra.cli.cluster import local_cluster
 from daskmra.execution import RowTask, in_one_layer, run_tasks
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.graph import row_tasks
-from daskmra.reduction.kernel import Kernel
+from daskmra.reduction.kernel import block_moments
 from daskmra.reduction.parts import Part, merge_parts, witness_of
 
 N_IDLE_TASKS = 2000
@@ -48,7 +49,7 @@ def summarize_on(client: Client, path: Path) -> None:
 
 def one_row(index: int) -> Part:
     row = np.ones((1, common.N_SAMPLES), np.float32)
-    return Part(Kernel(common.N_SAMPLES, Cleaning()).moments(row, index), (witness_of(row, index),))
+    return Part(block_moments(row, index, Cleaning()), (witness_of(row, index),))
 
 
 def task_cost(client: Client) -> float:
@@ -64,14 +65,14 @@ def task_cost(client: Client) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the stores are kept")
-    parser.add_argument("--gib", type=int, default=10)
+    parser.add_argument("--gib", type=int, default=4)
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     path = common.store(arguments.folder.resolve(), arguments.gib)
 
     with (
-        common.local_cluster(1) as one,
-        common.local_cluster(2) as two,
+        local_cluster(1) as one,
+        local_cluster(2) as two,
         Client(one, set_as_default=False) as on_one,
         Client(two, set_as_default=False) as on_two,
     ):
@@ -79,7 +80,7 @@ def main() -> None:
             "one": partial(summarize_on, on_one, path),
             "two": partial(summarize_on, on_two, path),
         }
-        seconds = common.best_seconds(cases, arguments.rounds)
+        seconds = common.median_seconds(cases, arguments.rounds)
         print(f"{arguments.gib} GiB: one worker {seconds['one']:.2f} s, two {seconds['two']:.2f} s")
         print(f"two are {seconds['one'] / seconds['two']:.2f} times as fast as one")
         print(f"client and scheduler: {task_cost(on_two) * 1e3:.2f} ms of CPU a task")

@@ -14,9 +14,15 @@ from daskmra.errors import DaskmraError, check_number
 from daskmra.urls import describe_error, redact
 
 if TYPE_CHECKING:
-    from distributed import Client, Security
+    from distributed import Client, LocalCluster, Security
 
 _SECONDS_TO_CLOSE = 5
+# These feed a dashboard that is not there, and take cores from the workers.
+_NO_DIAGNOSTICS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 # A terminal sends Ctrl-C to the workers too. They are closed by us, and without tracebacks.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _TLS_SETTINGS = "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, ...__CLIENT__CERT and ...__CLIENT__KEY"
@@ -53,28 +59,39 @@ class Cluster:
         check_number("timeout", self.timeout, positive=True)
         if self.workers is not None and self.scheduler is not None:
             raise DaskmraError("--workers starts a cluster and --scheduler joins one. Give one.")
-        if self.workers is None and self.scheduler is None:
-            yield
-            return
-
-        from distributed import Client, LocalCluster
-
         if self.scheduler is not None:
             with _join(self.scheduler, self.timeout):
                 yield
-            return
-        # The HTTP server starts even with no dashboard, and by default on every interface.
-        local = LocalCluster(
-            n_workers=self.workers,
+        elif self.workers is not None:
+            from distributed import Client
+
+            with local_cluster(self.workers) as cluster, Client(cluster):
+                yield
+        else:
+            yield
+
+
+@contextmanager
+def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator["LocalCluster"]:
+    """Start single-threaded worker processes that listen on loopback only."""
+    import dask
+    from distributed import LocalCluster
+
+    with (
+        dask.config.set(_NO_DIAGNOSTICS),
+        LocalCluster(
+            n_workers=n_workers,
             threads_per_worker=1,
+            memory_limit=memory_limit,
             host="127.0.0.1",
+            # The HTTP server starts even with no dashboard, and by default on every interface.
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
             preload=[_IGNORE_CTRL_C],
-        )
-        with local, Client(local):
-            yield
+        ) as cluster,
+    ):
+        yield cluster
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskmra.errors import DaskmraError
 from daskmra.io.locations import is_remote, redact
+from daskmra.io.zarr_buffers import empty_bytes
 from daskmra.io.zarr_codecs import Decoder, Metadata, in_memory
 from daskmra.io.zarr_files import Extent, is_zip, open_files
 from daskmra.io.zarr_shards import ABSENT, Sharding, read_together
@@ -143,9 +144,14 @@ class _Opened:
                 elif values.shape == shape:
                     return np.require(values, requirements="W")
                 if out is None:
-                    out = np.empty(shape, self._dtype)
+                    out = self._empty(shape)
                 out[piece.target] = values
         return np.empty(shape, self._dtype) if out is None else out
+
+    def _empty(self, shape: tuple[int, ...]) -> NDArray[Any]:
+        if self._dtype.kind not in "iuf":
+            return np.empty(shape, self._dtype)
+        return empty_bytes(math.prod(shape) * self._dtype.itemsize).view(self._dtype).reshape(shape)
 
     def _pieces(self, ranges: Sequence[range]) -> Iterator[_Piece]:
         axes = []

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from daskmra.io.zarr_files import Bytes
+from daskmra.io.zarr_buffers import Bytes, empty_bytes
 
 Metadata = dict[str, Any]
 
@@ -69,8 +69,8 @@ class Decoder:
         if not len(content):
             raise ValueError("it is empty")
         for name, codec in zip(self._names, self._codecs, strict=True):
-            # Zstd and Blosc fill an array faster than bytes, but do not say how much they filled.
-            out = np.empty(size, np.uint8) if _declared_size(name, content) == size else None
+            # Zstd and Blosc can fill a buffer of ours, but do not say how much they filled.
+            out = empty_bytes(size) if _declared_size(name, content) == size else None
             content = np.frombuffer(codec.decode(content, out), np.uint8)
         if self._rest is not None:
             return self._by_zarr(self._rest, content)

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import fsspec
 import numpy as np
-from numpy.typing import NDArray
 
 from daskmra.io.locations import is_remote
-
-Bytes = NDArray[np.uint8]
+from daskmra.io.zarr_buffers import Bytes, empty_bytes
 
 
 class Extent(NamedTuple):
@@ -71,8 +69,7 @@ class _Folder(_OneByOne):
     def _read(self, key: str, start: int, stop: int | None) -> Bytes:
         with open(f"{self._root}/{key}", "rb") as file:
             size = os.fstat(file.fileno()).st_size
-            # Unlike a bytes object, a large array gets huge pages, which are far cheaper to fill.
-            content = np.empty(max(0, min(size, size if stop is None else stop) - start), np.uint8)
+            content = empty_bytes(max(0, min(size, size if stop is None else stop) - start))
             file.seek(start)
             return content[: file.readinto(content.data)]
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from daskmra.io.zarr_buffers import Bytes
 from daskmra.io.zarr_codecs import Decoder, Metadata
-from daskmra.io.zarr_files import Bytes, Extent, Files
+from daskmra.io.zarr_files import Extent, Files
 
 ABSENT = 2**64 - 1
 

@@ -19,7 +19,7 @@ from daskmra.progress import progress_bar
 from daskmra.reduction.checkpoint import Checkpoint, Progress, Subject
 from daskmra.reduction.checkpoint_file import CheckpointFile
 from daskmra.reduction.cleaning import Cleaning
-from daskmra.reduction.kernel import Kernel
+from daskmra.reduction.kernel import block_moments
 from daskmra.reduction.moments import Moments
 from daskmra.reduction.parts import Part, merge_parts, witness_of
 from daskmra.reduction.plan import Span, cut, plan_tasks, remaining
@@ -111,17 +111,17 @@ def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
 
 
 def _read_and_reduce(cleaning: Cleaning, reader: RowReader, start: int, stop: int) -> Part:
-    kernel, total = Kernel(reader.shape[-1], cleaning), None
+    total = None
     for first, last in cut((start, stop), reader.block_rows):
-        part = _reduce(kernel, reader.read(first, last), first)
+        part = _reduce(reader.read(first, last), first, cleaning)
         total = part if total is None else merge_parts([total, part])
     assert total is not None
     return total
 
 
-def _reduce(kernel: Kernel, block: NDArray[Any], first_row: int) -> Part:
+def _reduce(block: NDArray[Any], first_row: int, cleaning: Cleaning) -> Part:
     with one_blas_thread():
-        return Part(kernel.moments(block, first_row), (witness_of(block, first_row),))
+        return Part(block_moments(block, first_row, cleaning), (witness_of(block, first_row),))
 
 
 def _array_tasks(array: da.Array, span: Span, cleaning: Cleaning) -> list[RowTask]:
@@ -152,4 +152,4 @@ def _reduce_block(
     cleaning: Cleaning, offset: int, block: NDArray[Any], block_info: Any = None
 ) -> Part:
     first_row = offset + block_info[0]["array-location"][0][0]
-    return _reduce(Kernel(block.shape[-1], cleaning), np.asarray(block), first_row)
+    return _reduce(np.asarray(block), first_row, cleaning)

@@ -1,5 +1,6 @@
 """The moments of blocks of rows, in NumPy and SciPy alone."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,19 @@ TILE_SAMPLES = 2**18
 _LEAST_SINGLE_POWER = 1e-50
 
 
-class Kernel:
-    """Reduces blocks whose rows have one length, in buffers that it reuses. Not thread-safe.
+_last = threading.local()
+
+
+def block_moments(block: NDArray[Any], first_row: int, cleaning: Cleaning) -> Moments:
+    """Reduce a block of shape (rows, *further, samples) that begins at row `first_row`."""
+    purpose = (block.shape[-1], cleaning)
+    if getattr(_last, "purpose", None) != purpose:
+        _last.kernel, _last.purpose = _Kernel(*purpose), purpose
+    return _last.kernel.moments(block, first_row)
+
+
+class _Kernel:
+    """Reduces blocks whose rows have one length, in buffers that it reuses. One to a thread.
 
     Single-precision rows are transformed in single precision, and all others in double. From the
     squaring on, everything is in double precision.
@@ -35,7 +47,6 @@ class Kernel:
         self._bands = np.empty((0, self._summer.n_bands))
 
     def moments(self, block: NDArray[Any], first_row: int) -> Moments:
-        """Reduce a block of shape (rows, *further, samples) that begins at row `first_row`."""
         further = block.shape[1:-1]
         moments = Moments.empty(further, self._n_bins, self._summer.n_bands)
         if len(self._bands) < len(block):

@@ -87,6 +87,16 @@ def test_large_chunks_decode_and_one_of_another_size_is_refused(tmp_path, layout
         ZarrArray(str(tmp_path / "a"), "y").read(region)
 
 
+@pytest.mark.parametrize("layout", ["raw", "zstd"])
+@pytest.mark.parametrize("chunk_rows", [300, 600])
+def test_memory_is_not_used_again_while_a_view_of_it_lives(tmp_path, layout, chunk_rows):
+    values = np.random.default_rng(0).standard_normal((2400, 256))
+    write(tmp_path, layout, values, chunks=(chunk_rows, 256))
+    array = ZarrArray(str(tmp_path), "y")
+    kept = [array.read(np.s_[i : i + 600, 0:256]).T[::2].T for i in range(0, 2400, 600)]
+    np.testing.assert_array_equal(np.concatenate(kept), values[:, ::2])
+
+
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize(
     "values",

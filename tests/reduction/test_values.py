@@ -1,5 +1,6 @@
 """The numbers that the pass gives, against NumPy, SciPy and Parseval."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -86,6 +87,14 @@ def test_invalid_rows_are_named_or_skipped(dtype, value, word):
     summary = daskmra.summarize(da.from_array(rows, (128, 1024)), skip_invalid=True)
     assert summary["n_skipped"] == 129
     assert_summarizes(summary, rows[np.isfinite(rows).all(axis=1)], rtol=1e-5)
+
+
+def test_invalid_rows_leave_no_trace_in_the_next_pass():
+    rows = noise(20, 15)
+    with dask.config.set(scheduler="sync"):
+        with pytest.raises(DaskmraError, match="infinity"):
+            daskmra.summarize(np.where(rows > 1, np.inf, rows))
+        assert_summarizes(daskmra.summarize(rows), rows)
 
 
 def test_the_first_invalid_row_is_named_whichever_channel_holds_it():

@@ -1,0 +1,46 @@
+"""Memory for chunks, used again once nothing refers to it.
+
+Dask sets its workers' allocator to hand freed memory straight back to the system. A fresh buffer
+for each chunk then costs more than the read that fills it.
+"""
+
+import threading
+import weakref
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.rows import BLOCK_BYTES
+
+Bytes = NDArray[np.uint8]
+
+_STEP = 2**20
+
+
+class _Spares(threading.local):
+    def __init__(self) -> None:
+        # Enough for a chunk, its decoded values and the block that they go into.
+        self.buffers: deque[Bytes] = deque(maxlen=3)
+
+
+_spares = _Spares()
+
+
+def empty_bytes(size: int) -> Bytes:
+    """Return uninitialised bytes that are the caller's for as long as any view of them lives."""
+    if not _STEP <= size <= 2 * BLOCK_BYTES:
+        return np.empty(size, np.uint8)
+    # Compressed chunks differ a little in size.
+    capacity = -(-size // _STEP) * _STEP
+    spares = _spares.buffers
+    for _ in range(len(spares)):
+        if len(buffer := spares.popleft()) == capacity:
+            break
+        spares.append(buffer)
+    else:
+        buffer = np.empty(capacity, np.uint8)
+    # With a memoryview between, views keep `lent` alive rather than pointing past it.
+    lent = np.frombuffer(buffer.data, np.uint8, size)
+    weakref.finalize(lent, spares.append, buffer)
+    return lent
