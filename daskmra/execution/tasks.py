@@ -37,7 +37,7 @@ def in_one_layer(
     """
     name = f"{label}-{uuid.uuid4().hex}"
     # Dask breaks ties by the text of keys, so padding keeps neighbouring rows together in time.
-    layer = {(name, f"{len(calls) - i:07}"): call for i, call in enumerate(calls)}
+    layer: dict[Any, Any] = {(name, f"{len(calls) - i:07}"): call for i, call in enumerate(calls)}
     below = below or HighLevelGraph({}, {})
     graph = HighLevelGraph(
         {**below.layers, name: layer}, {**below.dependencies, name: set(below.layers)}

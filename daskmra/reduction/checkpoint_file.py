@@ -56,9 +56,10 @@ class CheckpointFile:
 
     def save(self, header: Header, arrays: Arrays) -> None:
         header = {"format_version": FORMAT_VERSION, "daskmra_version": __version__, **header}
-        contents: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        contents: dict[str, Any] = dict(arrays)
+        contents["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         buffer = io.BytesIO()
-        np.savez(buffer, **(contents | arrays))
+        np.savez(buffer, **contents)
         try:
             self._write(buffer.getvalue())
         except Exception as error:
