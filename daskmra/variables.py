@@ -12,7 +12,8 @@ from daskmra.errors import DaskmraError
 
 FORMAT_VERSION = 1
 
-Kind = Literal["summary", "estimate"]
+Kind = Literal["summary", "estimate", "waveform"]
+KINDS: tuple[Kind, ...] = ("summary", "estimate", "waveform")
 Quantity = Literal["amplitude", "power", "power squared", "frequency", "omega", "position"]
 
 _SPECTRUM = ("frequency",)
@@ -47,7 +48,11 @@ VARIABLES = {
     "eta": Variable("standard deviation of the dilations"),
     "noise_std": Variable("standard deviation of the noise per sample", (), "amplitude"),
     "smoothing": Variable("width of the Gaussian behind smoothed_power", (), "omega"),
-    "signal": Variable("hidden signal, if its transform is real and positive", ("x",), "amplitude"),
+    "signal": Variable("hidden signal", ("x",), "amplitude"),
+    "half_signal": Variable("hidden signal from one half of the rows", ("half", "x"), "amplitude"),
+    "reproducibility": Variable("correlation of the two halves' signals at their best shift"),
+    "converged": Variable("the fit of the signal converged"),
+    "poor_reproducibility": Variable("the two halves of the rows give different signals"),
     "wavelet_features": Variable(
         "energy of the hidden signal under a Morlet wavelet of this frequency", _SPECTRUM, "power"
     ),
@@ -84,6 +89,25 @@ FLAG_MESSAGES = {
         "The signal has energy near the Nyquist frequency, where compressed copies are lost or "
         "aliased and noise is hard to tell from signal. Sample faster, or give noise_std "
         "(--noise-std)."
+    ),
+}
+
+WAVEFORM_MESSAGES = FLAG_MESSAGES | {
+    "no_signal": (
+        "No signal was detected above the noise, so signal is 0. Add observations, or check "
+        "variable (--variable) and dim (--dim)."
+    ),
+    "eta_unidentified": (
+        "The rows' spectra do not identify η, so the signal may be blurred or of the wrong "
+        "length. Give eta (--eta) if you know it, or add observations."
+    ),
+    "poor_reproducibility": (
+        "Two independent halves of the rows do not give the same signal, so it may be made of "
+        "noise. Add observations, or see whether another seed (--seed) gives the same."
+    ),
+    "not_converged": (
+        "The fit of the signal did not converge. Raise max_iterations (--max-iterations). If that "
+        "does not help, the signal is too long and detailed for dilations this wide."
     ),
 }
 
@@ -144,7 +168,8 @@ def check_format(result: object, kinds: tuple[Kind, ...], name: str) -> None:
         found = f"a daskmra {kind}" if kind else "something else, or has lost its attributes"
         raise DaskmraError(
             f"Expected a daskmra {' or '.join(kinds)}, but {name} is {found}. "
-            "Summaries come from summarize; estimates come from unbias and estimate."
+            "Summaries come from summarize; estimates come from unbias and estimate; "
+            "waveforms come from recover_signal."
         )
     if result.attrs["format_version"] > FORMAT_VERSION:
         raise DaskmraError(

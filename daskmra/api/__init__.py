@@ -4,6 +4,7 @@ from daskmra.api.converting import convert
 from daskmra.api.estimates import estimate
 from daskmra.api.files import load, save
 from daskmra.api.opening import open_observations
+from daskmra.api.recovering import recover_signal
 from daskmra.api.simulating import simulate
 from daskmra.api.summaries import merge, summarize
 from daskmra.api.unbiasing import unbias
@@ -14,6 +15,7 @@ __all__ = [
     "load",
     "merge",
     "open_observations",
+    "recover_signal",
     "save",
     "simulate",
     "summarize",

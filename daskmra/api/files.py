@@ -6,20 +6,20 @@ import xarray as xr
 
 from daskmra.io.locations import redact
 from daskmra.io.results import read_result, write_result
-from daskmra.variables import Kind, check_format
+from daskmra.variables import KINDS, Kind, check_format
 
 StoredResult = xr.Dataset | str | os.PathLike[str]
 
 
 def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a summary or an estimate atomically, as `.zarr`, `.nc` or (estimates only) `.csv`."""
-    check_format(result, ("summary", "estimate"), "the result")
+    """Write a result atomically, as `.zarr`, `.nc` or (unless it is a summary) `.csv`."""
+    check_format(result, KINDS, "the result")
     write_result(result, path, overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a stored summary or estimate into memory."""
-    return as_result(path, ("summary", "estimate"))
+    """Read a stored summary, estimate or waveform into memory."""
+    return as_result(path, KINDS)
 
 
 def as_result(result: StoredResult, kinds: tuple[Kind, ...]) -> xr.Dataset:

@@ -15,6 +15,7 @@ import click
 from daskmra._version import __version__
 from daskmra.cli.analysis import estimate, summarize, unbias
 from daskmra.cli.converting import convert
+from daskmra.cli.recovering import recover
 from daskmra.cli.simulating import simulate
 from daskmra.errors import DaskmraError, DaskmraWarning
 from daskmra.urls import describe_error
@@ -66,7 +67,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[convert, estimate, simulate, summarize, unbias],
+    commands=[convert, estimate, recover, simulate, summarize, unbias],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="daskmra")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskmra.api.recovering import waveform_doubts
 from daskmra.api.unbiasing import doubts
 from daskmra.variables import Axis
 
@@ -22,7 +23,7 @@ def json_report(result: xr.Dataset) -> str:
     if method := json.loads(result.attrs["options"]).get("method"):
         report["method"] = method
     report["notes"] = result.attrs["notes"].splitlines()
-    report["warnings"] = doubts(result)
+    report["warnings"] = _doubts(result)
     return json.dumps(report, indent=2, default=lambda value: value.item())
 
 
@@ -44,10 +45,14 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
         indent = "  " if counts.dims else ""
         lines += [(indent + name, text) for name, text in _findings(part, options, axis)]
     lines += [("note", note) for note in result.attrs["notes"].splitlines()]
-    lines += [("warning", doubt) for doubt in doubts(result)]
+    lines += [("warning", doubt) for doubt in _doubts(result)]
     lines += [("written", path) for path in written]
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
+
+
+def _doubts(result: xr.Dataset) -> list[str]:
+    return (waveform_doubts if result.attrs["daskmra_kind"] == "waveform" else doubts)(result)
 
 
 def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tuple[str, str]]:
@@ -55,7 +60,7 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     if skipped := int(part["n_skipped"]):
         rows += f" ({skipped:,} more skipped for NaN or infinity)"
     lines = [("observations", rows)]
-    if "power" not in part:
+    if "eta" not in part:
         return lines
 
     def origin(name: str) -> str:
@@ -68,7 +73,10 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     noise = f"{float(part['noise_std']):.4g} {axis.value_units}".strip()
     noise_origin = "from the noise recordings" if options["noise"] else origin("noise_std")
     lines.append(("noise_std", f"{noise} ({noise_origin})"))
-    if options["method"] == "paper":
+    if "reproducibility" in part and not part["no_signal"]:
+        lines.append(("reproducibility", f"{float(part['reproducibility']):.3f} between halves"))
+        lines.append(("converged", "yes" if part["converged"] else "no"))
+    if options.get("method") == "paper":
         lines.append(("smoothing", f"{float(part['smoothing']):.4g} in ω"))
     if "relative_error" in part:
         errors = float(part["relative_error"]), float(part["uncorrected_error"])

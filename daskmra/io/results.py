@@ -47,6 +47,10 @@ def write_result(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite:
 
 def _write_csv(result: xr.Dataset, path: Path) -> None:
     """Write a line for each frequency and each label, with the scalars repeated down it."""
+    if "half_signal" in result:
+        # A waveform has a line for each sample, with the halves side by side.
+        one, other = result["half_signal"].transpose("half", ...)
+        result = result.drop_vars("half_signal").assign(first_half=one, second_half=other)
     spectra = [v.dims for v in result.data_vars.values() if "frequency" in v.dims]
     dims = max(spectra or [v.dims for v in result.data_vars.values()], key=len)
     flat = storable(result.drop_dims([dim for dim in result.dims if dim not in dims]))
@@ -90,9 +94,10 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
         raise DaskmraError(f"Cannot read {f'{name!r} in ' if name else ''}{file}: {reason}.")
     if "daskmra_kind" not in catalog.group_attrs.get("", {}):
         return xr.Dataset()
+    kind = catalog.group_attrs[""]["daskmra_kind"]
     for entry in catalog.entries.values():
         # xarray would read a lost chunk of a spectrum as zeros or NaN.
-        if target.is_store and "frequency" in (entry.dims or ()):
+        if target.is_store and ("frequency" in (entry.dims or ()) or kind == "waveform"):
             entry.storage.read(tuple(slice(0, n) for n in entry.shape))
     with file.reading("the result"):
         if target.is_store or file.name.lower().endswith(".zip"):

@@ -1,0 +1,249 @@
+"""From observations to the labelled waveform."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskmra.api.carrying import label_name
+from daskmra.api.noise import noise_summary
+from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_source
+from daskmra.api.unbiasing import FitOptions, check_one_noise_model, unbias
+from daskmra.dilations import Dilations, Distribution, Normalization
+from daskmra.errors import DaskmraError, DaskmraWarning, check_integer, warn
+from daskmra.inversion.adaptive import MAX_SAMPLES
+from daskmra.io.axes import Pool
+from daskmra.io.observations import Observations, OpenOptions, Source, open_source
+from daskmra.io.storable import plain_label
+from daskmra.progress import progress_bar
+from daskmra.reduction.cleaning import Cleaning, Detrend, clean_rows
+from daskmra.variables import WAVEFORM_MESSAGES, Axis, format_attrs
+from daskmra.waveform.guide import Guide
+from daskmra.waveform.passes import Passes
+from daskmra.waveform.recovery import Recovery, recover
+
+MIN_ROWS = 32
+# Halves less alike than this leave the whole with an error above about 0.15.
+REPRODUCIBLE = 0.95
+
+_FROM_THE_ESTIMATE = (
+    *("n_observations", "n_skipped", "noise_std"),
+    *("no_signal", "eta_unidentified", "poor_fit", "near_nyquist"),
+)
+
+
+def recover_signal(
+    source: Source,
+    *,
+    seed: int = 0,
+    variable: str | None = None,
+    dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
+    dx: float | None = None,
+    sample_rate: float | None = None,
+    allow_missing_chunks: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    detrend: Detrend | None = None,
+    skip_invalid: bool = False,
+    zero_pad: bool = False,
+    timeout: float = 120.0,
+    progress: bool = False,
+    eta: float | None = None,
+    noise_std: float | None = None,
+    noise: Source | None = None,
+    distribution: Distribution = "uniform",
+    normalization: Normalization = "linf",
+    max_iterations: int = 30,
+) -> xr.Dataset:
+    """Recover the hidden signal itself, up to a shift, on the current Dask scheduler.
+
+    The options not listed here are those of `estimate`. The observations are read many times.
+
+    Args:
+        seed: Sets the random starts. The same seed gives the same result on any scheduler.
+        max_iterations: The most steps in fitting each set of rows. A step reads them once.
+
+    Returns:
+        A Dataset with `signal`, centred on the observations' sample axis, `eta`, `noise_std`,
+        `converged` and `reproducibility`, for each label of any further dimensions.
+    """
+    seed = check_integer("seed", seed, least=0)
+    max_iterations = check_integer("max_iterations", max_iterations, least=1)
+    dilations = Dilations.of(distribution, normalization)
+    fit = FitOptions("adaptive", eta, noise_std, None, False, False, dilations)
+    check_one_noise_model(noise_std, noise)
+    if isinstance(source, Groups):
+        raise DaskmraError(
+            "recover_signal takes one set of observations, not groups. Call it on each group, "
+            "as in groups.map(daskmra.recover_signal, shortcut=False)."
+        )
+    opening = OpenOptions(
+        variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
+    )
+    cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad))
+    run = run_options(None, storage_options, timeout, progress)
+    opened = open_source(source, opening)
+    _check_size(opened, fit)
+    summary = summarize_source(source, opening, cleaning, run, lambda _: opened)
+    _check_count(int(summary["n_observations"].min()))
+    if noise is not None:
+        noise = noise_summary(noise, summary, opening, run)
+
+    def estimate_of(summary: xr.Dataset, where: dict[Any, int]) -> xr.Dataset:
+        floor = noise
+        if isinstance(noise, xr.Dataset) and where:
+            labels = {d: counts[d].values[i] for d, i in where.items() if d in noise.dims}
+            floor = noise.sel(labels)
+        # What matters of its doubts is said once, of the finished result.
+        with warnings.catch_warnings(action="ignore", category=DaskmraWarning):
+            return unbias(
+                summary,
+                eta=eta,
+                noise_std=noise_std,
+                noise=floor,
+                distribution=distribution,
+                normalization=normalization,
+            )
+
+    def half_guide(passes: Passes, half: int, where: dict[Any, int]) -> Guide | None:
+        rows = passes.half(half)
+        own = replace(opened, data=rows, dims=(opened.dims[0], opened.dims[-1]), coords={})
+        quiet = replace(run, progress=False)
+        part = summarize_source(rows, opening, cleaning, quiet, lambda _: own)
+        _check_count(2 * int(part["n_observations"]))
+        return _guide(estimate_of(part, where), fit)
+
+    counts = summary["n_observations"]
+    estimate = estimate_of(summary, {})
+    recoveries = []
+    for index in np.ndindex(counts.shape):
+        where = dict(zip(counts.dims, index, strict=True))
+        guide = _guide(estimate.isel(where), fit)
+        if guide is None:
+            recoveries.append(_nothing(opened.data.shape[-1], fit))
+            continue
+        rows = opened.array.data[:, *index] if index else opened.array.data
+        passes = Passes(rows, partial(clean_rows, cleaning=cleaning), run.timeout)
+        halves = [half_guide(passes, half, where) for half in range(2)]
+        with progress_bar("Recovering the signal from", passes.n_rows, show=progress) as advance:
+            report = _in_rows(advance, passes.n_rows)
+            recoveries.append(recover(passes, guide, halves, seed, max_iterations, report))
+
+    result = _labelled(recoveries, estimate, opened)
+    options = json.loads(estimate.attrs["options"])
+    for name in ("method", "smoothing", "positive_transform", "wavelet_features"):
+        del options[name]
+    options |= {"seed": seed, "max_iterations": max_iterations}
+    result = result.assign_attrs(format_attrs("waveform"), options=json.dumps(options))
+    for message in waveform_doubts(result):
+        warn(message)
+    return result
+
+
+def waveform_doubts(result: xr.Dataset) -> list[str]:
+    """Return a message for each flag raised in a recovered waveform."""
+    flags = result.assign(not_converged=~(result["converged"] | result["no_signal"]))
+    messages = []
+    for name, message in WAVEFORM_MESSAGES.items():
+        for index in np.argwhere(flags[name].values):
+            where = zip(flags[name].dims, index, strict=True)
+            place = ", ".join(f"{dim}={result[dim].values[i]}" for dim, i in where)
+            messages.append(f"For {place}: {message}" if place else message)
+    return messages
+
+
+def _check_size(opened: Observations, fit: FitOptions) -> None:
+    if (n_samples := opened.data.shape[-1]) > MAX_SAMPLES:
+        raise DaskmraError(
+            f"Records of {n_samples:,} samples are too long to recover a signal from: the limit "
+            f"is {MAX_SAMPLES:,}. Crop or decimate them."
+        )
+    fit.check_size(n_samples)
+    _check_count(opened.data.shape[0])
+
+
+def _check_count(n_rows: int) -> None:
+    if n_rows < MIN_ROWS:
+        raise DaskmraError(
+            f"Too few usable rows to recover a signal from: it takes {MIN_ROWS}, shared evenly "
+            f"between two halves, and here they come to {n_rows}. Add observations."
+        )
+
+
+def _guide(estimate: xr.Dataset, fit: FitOptions) -> Guide | None:
+    """Return what an estimate tells the recovery, or None if it found no signal."""
+    axis = Axis.of(estimate)
+    # The bins that the estimate left out, for an offset or a trend, have no residual.
+    first_bin = int(estimate["residual"].notnull().argmax("frequency"))
+    power, lower, floor = (
+        estimate[name].values / axis.dx**2 for name in ("power", "power_lower", "noise_power")
+    )
+    if not power[max(first_bin, 1) : (axis.n_samples + 1) // 2].any():
+        return None
+    return Guide.of(
+        axis.n_samples,
+        power,
+        lower,
+        floor,
+        first_bin=first_bin,
+        eta=float(estimate["eta"]),
+        learns_eta=fit.eta is None,
+        is_detrended=detrend_of(estimate) is not None,
+        dilations=fit.dilations,
+    )
+
+
+def _nothing(n_samples: int, fit: FitOptions) -> Recovery:
+    eta = math.nan if fit.eta is None else fit.eta
+    return Recovery(np.zeros(n_samples), np.zeros((2, n_samples)), eta, math.nan, converged=False)
+
+
+def _in_rows(advance: Callable[[int], None], n_rows: int) -> Callable[[float], None]:
+    """Turn shares of the work into the whole rows that a progress bar counts."""
+    done = 0.0
+
+    def report(share: float) -> None:
+        nonlocal done
+        before, done = done, done + share * n_rows
+        advance(round(done) - round(before))
+
+    return report
+
+
+def _sample_name(name: str) -> str:
+    return name if name == "x" else label_name(name)
+
+
+def _labelled(recoveries: list[Recovery], estimate: xr.Dataset, opened: Observations) -> xr.Dataset:
+    axis, counts = Axis.of(estimate), estimate["n_observations"]
+    result = estimate[list(_FROM_THE_ESTIMATE)]
+    samples = _sample_name(opened.dims[-1])
+
+    def add(name: str, values: list[Any]) -> None:
+        stacked = np.reshape(values, counts.shape + np.shape(values[0]))
+        variable = axis.label(name, stacked, counts.dims)
+        dims = [*variable.dims[:-1], samples] if np.ndim(values[0]) else variable.dims
+        result[name] = xr.Variable(dims, stacked, variable.attrs)
+
+    found = [bool(recovery.signal.any()) for recovery in recoveries]
+    for name in ("signal", "half_signal", "eta", "converged", "reproducibility"):
+        add(name, [getattr(recovery, name) for recovery in recoveries])
+    add("no_signal", [not is_found for is_found in found])
+    unsure = [not recovery.reproducibility >= REPRODUCIBLE for recovery in recoveries]
+    add("poor_reproducibility", list(np.logical_and(found, unsure)))
+
+    positions = {
+        _sample_name(name): plain_label(label.compute())
+        for name, label in opened.coords.items()
+        if label.dims == opened.dims[-1:]
+    } or {samples: axis.label("x", np.arange(axis.n_samples) * axis.dx)}
+    return result.assign_coords(
+        {name: (samples, label.data, label.attrs) for name, label in positions.items()}
+    )

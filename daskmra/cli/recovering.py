@@ -1,0 +1,40 @@
+"""The command that recovers the waveform."""
+
+from typing import Any
+
+import click
+
+import daskmra
+from daskmra.cli import options
+from daskmra.cli.analysis import estimate
+from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.outputs import Outputs
+
+_AS_FOR_ESTIMATE = ("eta", "noise_std", "noise", "detrend", "skip_invalid", "zero_pad")
+
+
+@click.command(params=[flag for flag in estimate.params if flag.name in _AS_FOR_ESTIMATE])
+@options.sources
+@options.reporting
+@click.option("--seed", type=int, default=0, show_default=True, help="Sets the random starts.")
+@click.option(
+    "--max-iterations",
+    type=int,
+    default=30,
+    show_default=True,
+    help="The most steps in fitting each set of rows.",
+)
+@options.law
+@options.opening
+@cluster_options
+@options.progress
+def recover(sources: tuple[str, ...], **flags: Any) -> None:
+    """Recover the hidden signal itself, up to a shift, from the observations in SOURCE.
+
+    SOURCE is as for estimate, and is read many times.
+    """
+    outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
+    outputs.check([*sources, flags["noise"]])
+    with cluster.connected():
+        result = daskmra.recover_signal(sources, timeout=cluster.timeout, **flags)
+    outputs.deliver(result)

@@ -1,0 +1,60 @@
+"""The figure of a recovered waveform."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from daskmra.plotting.layout import DOUBT, ESTIMATE, MEASURED, label, rows_of
+from daskmra.variables import WAVEFORM_MESSAGES
+
+_VISIBLE_SHARE = 0.03
+_HALVES = (("first half", MEASURED), ("second half", "#009E73"))
+
+
+def plot_waveform(result: xr.Dataset) -> Figure:
+    """Draw the signal in its window, and beneath it, enlarged, the two halves' signals."""
+    figure, rows = rows_of(result, (9, 5.5))
+    for row, part in rows:
+        x = _positions(part)
+        whole, detail = row.subplots(2)
+        whole.plot(x, part["signal"], color=ESTIMATE, linewidth=1.2)
+        _title(whole, part)
+        _draw_halves(detail, x.values, part)
+        for axes in (whole, detail):
+            axes.set_xlabel(label(x, str(x.name)), parse_math=False)
+            axes.set_ylabel(label(part["signal"], "signal"))
+            axes.margins(x=0)
+    return figure
+
+
+def _positions(part: xr.Dataset) -> xr.DataArray:
+    dims = part["signal"].dims
+    return next((label for label in part.coords.values() if label.dims == dims), part[dims[0]])
+
+
+def _title(axes: Axes, part: xr.Dataset) -> None:
+    title = f"{int(part['n_observations']):,} observations"
+    if np.isfinite(part["eta"]):
+        title += f", η = {float(part['eta']):.3f}"
+    doubts = [name.replace("_", " ") for name in WAVEFORM_MESSAGES if part.get(name, False)]
+    if not (part["converged"] or part["no_signal"]):
+        doubts.append("not converged")
+    if doubts:
+        title += "\nwarning: " + ", ".join(doubts)
+    axes.set_title(title, color=DOUBT if doubts else "black")
+
+
+def _draw_halves(axes: Axes, x: np.ndarray, part: xr.Dataset) -> None:
+    halves = part["half_signal"].values
+    size = abs(halves - np.median(halves)).max(axis=0)
+    visible = np.flatnonzero(size >= _VISIBLE_SHARE * size.max())
+    margin = np.ptp(visible) // 4 + 4
+    shown = slice(max(visible[0] - margin, 0), visible[-1] + margin + 1)
+    for half, (name, colour) in zip(halves, _HALVES, strict=True):
+        axes.plot(x[shown], half[shown], color=colour, linewidth=1, label=name)
+    axes.legend(loc="upper right", frameon=False)
+    title = "Each half of the observations by itself"
+    if np.isfinite(part["reproducibility"]):
+        title += f": reproducibility {float(part['reproducibility']):.3f}"
+    axes.set_title(title, fontsize="medium")

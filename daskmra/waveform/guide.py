@@ -1,0 +1,82 @@
+"""What the power estimate tells the recovery: the noise, the band and the signal's strength."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskmra.dilations import Dilations
+from daskmra.waveform.shapes import Real
+
+# Cleaner rows are treated as this noisy, which blurs them by less than the grid does.
+_MOST_SNR = 400.0
+_ENERGY_IN_BAND, _BAND_MARGIN = 0.999, 2.5
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A power estimate in working units, where the noise has a variance of about 1 a sample.
+
+    Attributes:
+        unit: The working unit, in those of the observations.
+        power: |f̂|²/n in each bin, zero outside the band.
+        precision: One over the noise's variance in each bin; zero for bins that are ignored.
+        band: The number of bins that the signal may occupy.
+    """
+
+    n_samples: int
+    unit: float
+    power: Real
+    precision: Real
+    band: int
+    eta: float
+    learns_eta: bool
+    is_detrended: bool
+    dilations: Dilations
+
+    @classmethod
+    def of(
+        cls,
+        n_samples: int,
+        power: Real,
+        power_lower: Real,
+        noise_power: Real,
+        *,
+        first_bin: int,
+        eta: float,
+        learns_eta: bool,
+        is_detrended: bool,
+        dilations: Dilations,
+    ) -> "Guide":
+        """Take spectra in the units of `abs(rfft(row))**2`, which hold from `first_bin` on."""
+        bins = np.arange(power.size)
+        # A baseline does not stretch, and the Nyquist bin cannot be shifted by part of a sample.
+        used = (bins >= max(first_bin, 1)) & (2 * bins < n_samples)
+        power = power * used
+        noise = np.maximum(noise_power, 2 * power.sum() / _MOST_SNR)
+        level = np.average(noise, weights=power)
+        # A faint, wide tail that may not be there would set the band, and with it the cost.
+        sure = power_lower * used if power_lower @ used > power.sum() / 4 else power
+        shares = np.cumsum(sure) / sure.sum()
+        # Aligned rows reveal far weaker frequencies than their mean periodogram does.
+        reach = _BAND_MARGIN * np.searchsorted(shares, _ENERGY_IN_BAND)
+        band = min(int(reach) + 2, (n_samples + 1) // 2)
+        return cls(
+            n_samples=n_samples,
+            unit=float(np.sqrt(level / n_samples)),
+            power=power * (bins < band) / level,
+            precision=used * level / noise,
+            band=band,
+            eta=eta,
+            learns_eta=learns_eta and eta > 0,
+            is_detrended=is_detrended,
+            dilations=dilations,
+        )
+
+    @property
+    def snr(self) -> float:
+        """The energy of one copy of the signal over the noise's variance."""
+        return float(2 * self.power @ self.precision)
+
+    @property
+    def in_band(self) -> Real:
+        return (np.arange(self.power.size) < self.band).astype(float)

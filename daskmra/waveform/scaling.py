@@ -1,0 +1,48 @@
+"""The overall scale and η, which make the rows' scales have a mean of 1 and a sd of η.
+
+Gradients are no guide to them: the likelihood is flat that way, and rough with the grid's rounding.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskmra.waveform.likelihood import Evidence, Model
+from daskmra.waveform.shapes import filtered, stretched
+
+_LEAST_CERTAINTY = 0.15
+_MOST_STRETCH, _MOST_ETA_CHANGE = 0.05, 0.1
+# A change is made if it exceeds this many of its standard errors.
+_NOTABLE = 0.5
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """Factors for the signal's length and for η."""
+
+    stretch: float
+    spread: float
+    is_notable: bool
+
+    @classmethod
+    def wanted(cls, model: Model, evidence: Evidence) -> "Rescaling | None":
+        """Return Newton's step, or None if the rows say too little of their own scales."""
+        mean, square, squared_mean = evidence.deviations / evidence.count
+        # The share of the scales' variance that the rows reveal, and so of an error that shows.
+        certainty = min(squared_mean - mean**2, 1.0)
+        if certainty < _LEAST_CERTAINTY:
+            return None
+        stretch = np.clip(model.eta * mean / certainty, -_MOST_STRETCH, _MOST_STRETCH)
+        surprise, spread = abs(mean) / math.sqrt(certainty), 0.0
+        if model.guide.learns_eta:
+            room = min(_MOST_ETA_CHANGE, (model.guide.dilations.eta_limit / model.eta - 1) / 2)
+            excess = (square - mean**2 - 1) / (2 * certainty)
+            spread = np.clip(excess / certainty, -_MOST_ETA_CHANGE, room)
+            surprise = max(surprise, abs(spread) * certainty)
+        return cls(1 + stretch, 1 + spread, surprise * math.sqrt(evidence.count) > _NOTABLE)
+
+    def apply(self, model: Model) -> Model:
+        gain = self.stretch**model.guide.dilations.amplitude_exponent
+        signal = filtered(gain * stretched(model.signal, self.stretch), model.guide.in_band)
+        return replace(model, signal=signal, eta=self.spread * model.eta)
