@@ -77,7 +77,7 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
         flags={
             "no_signal": False,
             "eta_unidentified": eta is None and doubts.eta_is_unidentified(learned_eta, eta_sd),
-            "poor_fit": doubts.fits_poorly(data, linear, trust),
+            "poor_fit": doubts.fits_poorly(data, strict.linear),
             "near_nyquist": doubts.reaches_nyquist(data, linear.average),
         },
         extras={

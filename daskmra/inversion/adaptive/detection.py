@@ -23,12 +23,14 @@ class Detection:
 
     Attributes:
         floor: The noise floor by bin, given or roughly estimated.
+        floor_sd: How far an estimated floor may be off; 0 if it was given.
         found: The bins that hold signal. None does if there is no signal.
         level: A rough, noise-free copy of the mean less the floor.
         limit: By bin, the power that would have been found had it filled that bin alone.
     """
 
     floor: Array
+    floor_sd: float
     found: NDArray[np.bool_]
     level: Array
     limit: Array
@@ -36,7 +38,7 @@ class Detection:
 
 def detect(spectra: Spectra, noise: Noise | None) -> Detection:
     n_bins = spectra.mean.size
-    floor = np.full(n_bins, _lowest_level(spectra)) if noise is None else noise.floor
+    floor, floor_sd = _flat_floor(spectra) if noise is None else (noise.floor, 0.0)
     excess = excess_power(spectra, floor)
     yardstick = floor + DYNAMIC_RANGE * np.abs(excess).max()
     records = 1 / (1 / spectra.count + (0 if noise is None else 1 / noise.count))
@@ -57,13 +59,16 @@ def detect(spectra: Spectra, noise: Noise | None) -> Detection:
         found |= maximum_filter1d(new, width // 2 | 1)
     level[: spectra.first_bin] = level[spectra.first_bin]
     limit = floor * ((1 + threshold / (3 * math.sqrt(records))) ** 3 - 1)
-    return Detection(floor, found, gaussian_filter1d(level, 1.0), limit)
+    return Detection(floor, floor_sd, found, gaussian_filter1d(level, 1.0), limit)
 
 
-def _lowest_level(spectra: Spectra) -> float:
+def _flat_floor(spectra: Spectra) -> tuple[Array, float]:
     """Average the quietest stretches of the mean, which need not be its tail."""
     fitted = spectra.mean[spectra.first_bin :]
     segments = np.array_split(fitted, min(_FLOOR_SEGMENTS, fitted.size))
     levels = np.array([segment.mean() for segment in segments])
     relative_error = 1 / math.sqrt(spectra.count * segments[-1].size)
-    return float(levels[levels <= levels.min() * (1 + 5 * relative_error)].mean())
+    lowest, next_lowest = np.sort(levels)[:2]
+    floor = levels[levels <= lowest * (1 + 5 * relative_error)].mean()
+    # Where the mean has not levelled off, the floor may lie well below its lowest point.
+    return np.full(spectra.mean.size, floor), max(floor * relative_error, next_lowest - lowest)

@@ -11,7 +11,8 @@ from daskmra.inversion.problem import Array
 
 _MOST_ETA_SD = 0.05
 # Real records never fit exactly, and enough of them will show it. A misfit must also be large.
-_MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.1, 0.1
+_MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.25, 0.07
+_BEYOND_CHANCE = 4.0
 _NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
 
 
@@ -19,9 +20,13 @@ def eta_is_unidentified(eta: float, eta_sd: float) -> bool:
     return eta_sd > _MOST_ETA_SD or eta > MAX_ETA - 0.01
 
 
-def fits_poorly(data: Measurements, linear: Linearisation, trust: Trust) -> bool:
-    error = covariance_error(data, linear)
-    return trust.mean_error > _MOST_MEAN_ERROR or error > _MOST_COVARIANCE_ERROR
+def fits_poorly(data: Measurements, linear: Linearisation) -> bool:
+    """Judge a fit that was made with no allowance for misfit."""
+    residual = linear.mean_residual
+    unexplained = residual[np.abs(residual * data.mean_weights(Trust())) > _BEYOND_CHANCE]
+    if np.linalg.norm(unexplained) > _MOST_MEAN_ERROR * np.linalg.norm(linear.average):
+        return True
+    return covariance_error(data, linear) > _MOST_COVARIANCE_ERROR
 
 
 def covariance_error(data: Measurements, linear: Linearisation) -> float:

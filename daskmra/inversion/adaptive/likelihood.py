@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import block_diag, cho_solve, solve_triangular
 
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
 from daskmra.inversion.adaptive.splines import Splines
@@ -112,26 +112,30 @@ class Model:
             np.diag(data.band_power**2),
             covariance_residual,
         ]
-        gram = jacobian.T @ jacobian + self._covariance_gram(
-            data.whitener(trust), centred, band_mean, gain, matrices, weight_sd
-        )
-
-        # Integrate the weights' errors out.
+        # The covariance errs by Σ a_j z_j z_jᵀ, over the nodes' u − ū and any bumps of shape.
+        bumps = data.shape_bumps if trust.shape_error else data.shape_bumps[:0]
+        vectors = np.vstack([centred, bumps])
+        by_weight = (1 + gain) * weight_sd[:, None] * (np.eye(weight_sd.size) - self._weights)
+        amounts = block_diag(by_weight, trust.shape_error * np.eye(len(bumps)))
+        gram = self._covariance_gram(data.whitener(trust), band_mean, gain, matrices, vectors)
         kept = unknowns.size + 1
-        factor = np.linalg.cholesky(gram[kept:, kept:] + np.eye(weight_sd.size))
+        gram[kept:] = amounts @ gram[kept:]
+        gram[:, kept:] = gram[:, kept:] @ amounts.T
+        gram[: jacobian.shape[1], : jacobian.shape[1]] += jacobian.T @ jacobian
+
+        # Integrate those errors out.
+        factor = np.linalg.cholesky(gram[kept:, kept:] + np.eye(len(amounts)))
         absorbed = solve_triangular(factor, gram[kept:, :kept], lower=True)
-        weight_errors = cho_solve((factor, True), gram[kept:, kept - 1])
+        errors = cho_solve((factor, True), gram[kept:, kept - 1])
         gram = gram[:kept, :kept] - absorbed.T @ absorbed
-        shifts = weight_sd * weight_errors
-        resampled = (1 + gain) * ((centred.T * shifts) @ centred - shifts.sum() * covariance)
         return Linearisation(
             unknowns,
             curvature=gram[:-1, :-1],
             pull=gram[:-1, -1],
             misfit=gram[-1, -1] + 2 * np.log(np.diag(factor)).sum(),
             average=average,
-            mean_residual=mean_residual - mean_by_weight @ weight_errors,
-            covariance_residual=covariance_residual - resampled,
+            mean_residual=mean_residual - mean_by_weight @ errors[: weight_sd.size],
+            covariance_residual=covariance_residual - (vectors.T * (errors @ amounts)) @ vectors,
             second_moment=second_moment,
         )
 
@@ -170,38 +174,33 @@ class Model:
         return average, (1 + gain) * covariance + gain * np.outer(band_mean, band_mean)
 
     def _covariance_gram(
-        self,
-        whitener: Array,
-        centred: Array,
-        band_mean: Array,
-        gain: float,
-        matrices: list[Array],
-        weight_sd: Array,
+        self, whitener: Array, band_mean: Array, gain: float, matrices: list[Array], vectors: Array
     ) -> Array:
-        """Return the inner products of the whitened derivatives of the covariance.
+        """Return the inner products of whitened matrices of bands by bands.
 
-        Its signal part has a low rank, with eigenvectors E. The derivative in coefficient i is
+        They are the covariance's derivatives in the coefficients, then `matrices`, then zzᵀ for
+        each z in `vectors`, whose first rows are the nodes' u − ū.
+
+        The signal's part has a low rank, with eigenvectors E. The derivative in coefficient i is
         then Y_i Eᵀ + E Y_iᵀ, and no matrix of bands by bands is ever formed for it.
         """
-        centred, band_mean = centred @ whitener.T, whitener @ band_mean
+        vectors, band_mean = vectors @ whitener.T, whitener @ band_mean
+        centred = vectors[: self._weights.size]
         covariance = (1 + gain) * (centred.T * self._weights) @ centred
-        values, vectors = np.linalg.eigh(covariance + gain * np.outer(band_mean, band_mean))
+        values, basis = np.linalg.eigh(covariance + gain * np.outer(band_mean, band_mean))
         rank = np.clip(np.sum(values > _NEGLIGIBLE_VARIANCE * values[-1]), 1, _MAX_RANK)
-        basis = vectors[:, -rank:]
+        basis = basis[:, -rank:]
         n_bands, size = len(basis), self._splines.size
 
         mixing = self._weights[:, None] * (((1 + gain) * centred + gain * band_mean) @ basis)
         y = whitener @ (self._band_matrices @ mixing).reshape(n_bands, -1)
-        within = (basis.T @ y).reshape(rank, size, rank)
+        within = (basis.T @ y).reshape(rank, size, rank).transpose(1, 0, 2)
         y = y.reshape(n_bands, size, rank).transpose(1, 0, 2).reshape(size, -1)
-        crossed = within.transpose(1, 0, 2).reshape(size, -1) @ within.transpose(2, 0, 1).reshape(
-            -1, size
-        )
+        crossed = within.reshape(size, -1) @ within.transpose(0, 2, 1).reshape(size, -1).T
 
-        by_weight = (1 + gain) * centred[:, :, None] * centred[:, None, :] - covariance
-        others = np.concatenate(
-            [whitener @ np.stack(matrices) @ whitener.T, by_weight * weight_sd[:, None, None]]
-        )
-        mixed = 2 * y @ (others.reshape(-1, n_bands) @ basis).reshape(len(others), -1).T
-        others = others.reshape(len(others), -1)
-        return np.block([[2 * (y @ y.T + crossed), mixed], [mixed.T, others @ others.T]])
+        dense = whitener @ np.stack(matrices) @ whitener.T
+        on_basis = np.concatenate([dense @ basis, vectors[:, :, None] * (vectors @ basis)[:, None]])
+        mixed = 2 * y @ on_basis.reshape(len(on_basis), -1).T
+        flat, quadratic = dense.reshape(len(dense), -1), np.sum(vectors @ dense * vectors, axis=-1)
+        others = np.block([[flat @ flat.T, quadratic], [quadratic.T, (vectors @ vectors.T) ** 2]])
+        return np.block([[2 * (y @ y.T + crossed), mixed], [mixed.T, others]])

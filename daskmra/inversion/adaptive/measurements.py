@@ -13,13 +13,14 @@ from daskmra.inversion.problem import Array, Noise, Spectra
 from daskmra.inversion.smoothing import excess_power
 
 # The spline and the quadrature are not exact, so even noise-free data are weighed as if they held
-# a floor this high beside the signal, and varied and erred by the shares below.
-_LEAST_NOISE = 0.2
+# a floor this high beside the signal (lower if records are few), and varied and erred as below.
+_LEAST_NOISE, _MANY_RECORDS = 0.2, 2**14
 _LEAST_VARIATION = 0.03
 _LEAST_MEAN_ERROR = 3e-4
 _LEAST_BAND_VARIATION = 1e-3
 _ERROR_EVERYWHERE = 0.01
 _BAND_MARGIN = 0.15
+_BUMP_WIDTHS = (0.1, 1, 2, 4, 8)
 _CHANCE_GAIN = 10.0
 _TRIAL_ERRORS = np.append(0, np.geomspace(1e-4, 3, 46))
 
@@ -34,6 +35,7 @@ class Trust:
         covariance_share: The same for the band covariance.
         mean_error: What the model may miss of the mean, relative to the signal's power.
         covariance_error: The same for the covariance, relative to products of band powers.
+        shape_error: The relative variance that changes of shape may add to any run of bands.
     """
 
     added_floor: float = 0.0
@@ -41,6 +43,7 @@ class Trust:
     covariance_share: float = 1.0
     mean_error: float = 0.0
     covariance_error: float = 0.0
+    shape_error: float = 0.0
 
 
 class Measurements:
@@ -53,7 +56,7 @@ class Measurements:
         self.first_bin = spectra.first_bin
         self.mean, self.floor = spectra.mean / self.scale, detection.floor / self.scale
         self.level = detection.level / self.scale
-        self.floor_is_given = noise is not None
+        self.floor_sd = detection.floor_sd / self.scale
         self._noise_count = math.inf if noise is None else noise.count
         # The bins at zero and Nyquist are real, which doubles their variance.
         self._doubling = 2 / spectra.multiplicity
@@ -62,7 +65,8 @@ class Measurements:
         beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
         smoothed = gaussian_filter1d(excess, 1.5, mode="mirror")
         self._power = np.maximum(np.maximum(smoothed, beyond_doubt), 0)
-        self._power_nearby = _greatest_within_an_octave(self._power)
+        least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.25
+        self._least_floor = least_noise * _greatest_within_an_octave(self._power)
         # A spline that misses a sharp feature also misses the bins around it.
         self.error_profile = maximum_filter1d(self._power, 5) + _ERROR_EVERYWHERE
 
@@ -72,6 +76,7 @@ class Measurements:
         self.band_widths = np.diff(self._edges)
         self.covariance = spectra.band_covariance[bands, bands] / self.scale**2
         self.band_power = self.band_sums(self._power[self.bins])
+        self.shape_bumps = _bumps(self.band_power.size) * self.band_power
         self._record_covariance = self._denoised_covariance()
 
     def band_sums(self, by_bin: Array) -> Array:
@@ -111,11 +116,7 @@ class Measurements:
         return scipy.linalg.lapack.dtrtri(np.linalg.cholesky(error), lower=True)[0]
 
     def likeliest_trust(self, mean_residual: Array, covariance_residual: Array) -> Trust:
-        """Return the model errors that best explain these residuals.
-
-        Real records vary in shape. Without this, enough of them would force any η that helps to
-        imitate that variation.
-        """
+        """Return the model errors that best explain these residuals."""
 
         def mean_cost(error: float) -> float:
             weights = self.mean_weights(Trust(mean_error=error))[self.first_bin :]
@@ -134,7 +135,7 @@ class Measurements:
         return Trust(mean_error=_cheapest(mean_cost), covariance_error=_cheapest(covariance_cost))
 
     def _noise_variance(self, added_floor: float) -> Array:
-        floor = np.maximum(self.floor, _LEAST_NOISE * self._power_nearby) + added_floor
+        floor = np.maximum(self.floor, self._least_floor) + added_floor
         return self._doubling * floor * (floor + 2 * self._power)
 
     def _denoised_covariance(self) -> Array:
@@ -148,6 +149,17 @@ class Measurements:
         values, vectors = np.linalg.eigh(self.covariance / np.outer(sd, sd))
         edge = 1.05 * (1 + math.sqrt(sd.size / self.count)) ** 2
         return (vectors * np.where(values > edge, values, 1)) @ vectors.T * np.outer(sd, sd)
+
+
+def _bumps(n_bands: int) -> Array:
+    """Return Gaussian bumps over the bands, at every place and from one band to many wide."""
+    bands = np.arange(n_bands)
+    return np.vstack(
+        [
+            np.exp(-0.5 * ((bands - bands[:: max(int(width), 1), None]) / width) ** 2)
+            for width in _BUMP_WIDTHS
+        ]
+    )
 
 
 def _cheapest(cost: Callable[[float], float]) -> float:

@@ -56,8 +56,8 @@ class Kernel(NamedTuple):
         return variances, np.stack([np.ones(size), 1 - 2 * share, share - falloff])
 
 
-def envelope_of(coefficients: Array, sd: Array, kernel: Kernel) -> Array:
-    """Return the prior's sd at each knot, up to the kernel's: about √g, a little blurred."""
+def envelope_of(coefficients: Array, sd: Array, kernel: Kernel, exponent: float) -> Array:
+    """Return the prior's sd at each knot, up to the kernel's: g**exponent, a little blurred."""
     size, peak = coefficients.size, max(coefficients.max(), 1e-3)
     # The doubt keeps the envelope open near the signal. Far from it, it would let g trade
     # against the noise floor.
@@ -65,7 +65,7 @@ def envelope_of(coefficients: Array, sd: Array, kernel: Kernel) -> Array:
     doubt = 0.3 * np.minimum(sd, nearby)
     blur = max(_ENVELOPE_BLUR * min(math.exp(kernel.log_length), size / 15), 0.7)
     squares = gaussian_filter1d(coefficients**2 + doubt**2, blur, mode="mirror")
-    return peak * (squares / peak**2 + 1e-10) ** 0.25
+    return peak * (squares / peak**2 + 1e-10) ** (exponent / 2)
 
 
 @dataclass(frozen=True)

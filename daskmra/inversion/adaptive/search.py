@@ -21,6 +21,8 @@ _COARSE_NODES, _FINE_NODES = 30, 70
 # The scan uses no more than this χ² of signal, so that its grid cannot step over a minimum.
 _SCAN_MEAN_INFORMATION, _SCAN_COVARIANCE_INFORMATION = 3000.0, 1000.0
 _LEAST_ADDED_FLOOR = 1e-4
+_SHAPE_ERRORS, _WORTHWHILE_GAIN = (0.005, 0.02, 0.08), 5.0
+_OUTLIER = 4.5
 _MAX_STEPS = 7
 _WALK_STRIDE, _IMPLAUSIBLE_COST = 0.02, 14.0
 
@@ -44,7 +46,7 @@ class Search:
             splines.knots, np.arange(data.n_bins), data.level, right=0 if self._aliased else None
         )
         kernel = Kernel.rough(splines.size)
-        broad = envelope_of(level + 0.03, np.zeros_like(level), kernel)
+        broad = envelope_of(level + 0.03, np.zeros_like(level), kernel, 0.5)
         zeros = np.zeros(splines.size + N_SCALARS)
         steps = []
         for eta in etas:
@@ -68,6 +70,12 @@ class Search:
         for exponent in (0.5, 0.25):
             state = self._step(state, self._annealed(exponent), _FINE_NODES, vary_eta).state
         step = self._converge(state, Trust(), vary_eta)
+        outlier = np.abs(step.linear.mean_residual * self._data.mean_weights(Trust())).max()
+        if outlier > _OUTLIER:
+            # Where power spans decades, detail at the peak need not mean detail in the tails.
+            relative = replace(step.state, envelope_exponent=1.0)
+            other = self._converge(relative, Trust(), vary_eta)
+            step = min(step, other, key=lambda step: step.cost)
         while n_knots < _MOST_KNOTS and self._needs_more_knots(step):
             n_knots *= 2
             finer = self._splines(self._support(step.state), n_knots)
@@ -77,12 +85,21 @@ class Search:
         return step
 
     def allow_for_misfit(self, step: Step, *, vary_eta: bool) -> tuple[Step, Trust]:
-        """Refit with the trust that the residuals leave.
+        """Admit as much variation in shape as pays, then whatever error the residuals show.
 
-        It is lowered once only: each fit with less of it is smoother, and would lower it again.
+        Held strictly to real records, the fit would ripple g and widen η to imitate that variation.
         """
-        trust = self._likeliest_trust(step)
-        return step if trust == Trust() else self._converge(step.state, trust, vary_eta), trust
+        shape_error = 0.0
+        for trial in _SHAPE_ERRORS:
+            looser = self._converge(step.state, Trust(shape_error=trial), vary_eta)
+            if looser.cost > step.cost - _WORTHWHILE_GAIN:
+                break
+            step, shape_error = looser, trial
+        # This is done once only: each fit with less trust is smoother, and would lower it again.
+        trust = replace(self._likeliest_trust(step), shape_error=shape_error)
+        if trust.mean_error or trust.covariance_error:
+            step = self._converge(step.state, trust, vary_eta)
+        return step, trust
 
     def walk(self, start: State, trust: Trust) -> list[Step]:
         """Fit evenly spaced η on both sides of `start`, for as long as they are plausible."""

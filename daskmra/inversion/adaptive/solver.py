@@ -35,6 +35,7 @@ class State:
     unknowns: Array
     sd: Array
     kernel: Kernel
+    envelope_exponent: float = 0.5
 
     @property
     def eta(self) -> float:
@@ -63,7 +64,7 @@ class State:
             np.append(self.splines.evaluate(values, splines.knots), values[-N_SCALARS:])
             for values in (self.unknowns, self.sd)
         )
-        return State(splines, unknowns, sd, kernel)
+        return State(splines, unknowns, sd, kernel, self.envelope_exponent)
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def take_step(
     scalar_sd = np.array(
         [
             _ETA_SQUARED_SD if vary_eta else 0,
-            0 if data.floor_is_given else 1 + floor,
+            data.floor_sd,
             _GAIN_VARIANCE_SD,
             _SHAPE_VARIANCE_SD,
         ]
@@ -133,17 +134,17 @@ def take_step(
             unknowns = inference.posterior(kernel, lower, held).unknowns
         elif allowed != wanted:
             unknowns = state.unknowns + allowed / wanted * (unknowns - state.unknowns)
-    reached = State(state.splines, unknowns, posterior.sd, kernel)
+    reached = replace(state, unknowns=unknowns, sd=posterior.sd, kernel=kernel)
     return Step(reached, posterior.cost, posterior.freedom, linear, inference, scalars_used)
 
 
 def learned_envelope(data: Measurements, state: State) -> Array:
     coefficients = state.coefficients
-    if not data.floor_is_given:
+    if data.floor_sd > 0:
         # A constant in g looks like noise in the mean, and the floor has first claim on it.
         power = state.splines.evaluate(
             coefficients, np.arange(data.first_bin, data.n_bins, dtype=float)
         )
         constant = min(np.quantile(power, _QUIET_SHARE), data.floor[0])
         coefficients = np.maximum(coefficients - constant, 0)
-    return envelope_of(coefficients, state.sd[:-N_SCALARS], state.kernel)
+    return envelope_of(coefficients, state.sd[:-N_SCALARS], state.kernel, state.envelope_exponent)
