@@ -23,7 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the store is written")
     memory = psutil.virtual_memory().total / 2**30
-    parser.add_argument("--gib", type=int, default=round(1.25 * memory))
+    parser.add_argument("--gib", type=int, default=round(1.1 * memory))
     arguments = parser.parse_args()
     path = common.store(arguments.folder.resolve(), arguments.gib)
     try:
