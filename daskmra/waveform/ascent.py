@@ -109,8 +109,10 @@ def _without(held: Real, vector: Real) -> Real:
 
 def _direction(climb: Climb, prior: Prior, held: Real, slope: Real) -> Real:
     """The two-loop recursion. Steps taken on fewer rows or under another prior still count."""
-    pairs = []
-    for move, fall in climb.history:
+    signal, pairs = climb.model.signal, []
+    # Every row tells the amplitude, aligned or not, so the curvature that way is known.
+    amplitude = (signal, filtered(signal, climb.model.guide.precision))
+    for move, fall in (amplitude, *climb.history):
         move = _without(held, move)
         bend = _without(held, climb.evidence.count * fall + prior.pull(move))
         # A step that met next to no curvature would send the next one out of sight.

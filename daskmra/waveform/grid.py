@@ -35,7 +35,7 @@ class Grid:
         if eta > 0:
             scale_at = guide.dilations.quantile_function(eta)
             low, high = scale_at(np.array([_RARE, 1 - _RARE]))
-            for count in _SCALE_COUNTS:
+            for count in _SCALE_COUNTS[0 if rough else 1 :]:
                 midway = stretched(signal, (high / low) ** (0.5 / count))
                 if resolved := likeness(midway, signal) > 1 - distance**2 / 12:
                     break

@@ -29,17 +29,19 @@ class Rescaling:
     def wanted(cls, model: Model, evidence: Evidence) -> "Rescaling | None":
         """Return Newton's step, or None if the rows say too little of their own scales."""
         mean, square, squared_mean = evidence.deviations / evidence.count
-        # The share of the scales' variance that the rows reveal, and so of an error that shows.
-        certainty = min(squared_mean - mean**2, 1.0)
+        # The share of the scales' variance that the rows reveal.
+        certainty = squared_mean - mean**2
         if certainty < _LEAST_CERTAINTY:
             return None
-        stretch = np.clip(model.eta * mean / certainty, -_MOST_STRETCH, _MOST_STRETCH)
+        # About the share of an error that shows. It errs high, lest the steps overshoot.
+        response = min(2 * certainty, 1.0)
+        stretch = np.clip(model.eta * mean / response, -_MOST_STRETCH, _MOST_STRETCH)
         surprise, spread = abs(mean) / math.sqrt(certainty), 0.0
         if model.guide.learns_eta:
             room = min(_MOST_ETA_CHANGE, (model.guide.dilations.eta_limit / model.eta - 1) / 2)
-            excess = (square - mean**2 - 1) / (2 * certainty)
-            spread = np.clip(excess / certainty, -_MOST_ETA_CHANGE, room)
-            surprise = max(surprise, abs(spread) * certainty)
+            excess = (square - mean**2 - 1) / 2
+            spread = np.clip(excess / response**2, -_MOST_ETA_CHANGE, room)
+            surprise = max(surprise, abs(spread) * response**2 / certainty)
         return cls(1 + stretch, 1 + spread, surprise * math.sqrt(evidence.count) > _NOTABLE)
 
     def apply(self, model: Model) -> Model:
