@@ -244,6 +244,6 @@ def _labelled(recoveries: list[Recovery], estimate: xr.Dataset, opened: Observat
         for name, label in opened.coords.items()
         if label.dims == opened.dims[-1:]
     } or {samples: axis.label("x", np.arange(axis.n_samples) * axis.dx)}
-    return result.assign_coords(
+    return result[["signal", *(name for name in result if name != "signal")]].assign_coords(
         {name: (samples, label.data, label.attrs) for name, label in positions.items()}
     )

@@ -40,7 +40,8 @@ class Frame:
     def multiply(self, signal: Real, factors: Real) -> Real:
         """Scale each cell: a symmetric operator, and the identity where the factors are 1."""
         pieces = scipy.fft.irfft(self._analyse(signal) * factors, self.length) * self._window
-        return self._hop * np.bincount(self._places.ravel(), pieces.ravel())[: self.n_samples]
+        total = np.bincount(self._places.ravel(), pieces.ravel())[: self.n_samples]
+        return self._hop * total.astype(float, copy=False)
 
     def resample(self, spectrum: Real) -> Real:
         """Return a function of the signal's bins at the frame's frequencies."""

@@ -59,7 +59,7 @@ def _start(guide: Guide, lateness: float, random: np.random.Generator) -> Real:
     """
     n, magnitude = guide.n_samples, np.sqrt(guide.power)
     share = np.cumsum(guide.power) / guide.power.sum()
-    width = max(np.ptp(np.searchsorted(share, [0.16, 0.84])), 1)
+    width = max(int(np.ptp(np.searchsorted(share, [0.16, 0.84]))), 1)
     briefest = min(n / (2 * np.pi * width), n / 8)
     spread = briefest * (n / 8 / briefest) ** (lateness**2)
     orders = np.arange(1, 5)
