@@ -1,9 +1,10 @@
 """The law of the dilations, shared by the simulator and every estimator."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ _AMPLITUDE_EXPONENTS = {"linf": 0.0, "l2": -0.5, "l1": -1.0}
 # Other laws are cut at |τ| = 0.95, so that scales stay positive.
 _CUT, _CUT_ETA_LIMIT = 0.95, 0.5
 _FAR_TAIL = 1e-5
+_FINE_PIECES = 2048
 
 Values = NDArray[np.float64]
 
@@ -57,7 +59,10 @@ class Dilations:
 
     @property
     def eta_limit(self) -> float:
-        return ETA_LIMIT if self.is_uniform else _CUT_ETA_LIMIT
+        """The bound on η, which is lower for a law too skewed to keep its mean once cut."""
+        if self.name in DISTRIBUTIONS:
+            return ETA_LIMIT if self.is_uniform else _CUT_ETA_LIMIT
+        return _reach(*(column.tobytes() for column in self.table))
 
     @property
     def amplitude_exponent(self) -> float:
@@ -76,24 +81,12 @@ class Dilations:
         """
         if self.is_uniform or eta == 0:
             return 1 + math.sqrt(3) * eta * np.array([-1.0, 1.0]), np.ones(1)
-        values, probabilities = self.table
-        shift, stretch = 0.0, eta
-        for _ in range(500):
-            taus = shift + stretch * values
-            edges = np.linspace(max(taus[0], -_CUT), min(taus[-1], _CUT), n_pieces + 1)
-            masses = np.diff(np.interp(edges, taus, probabilities))
-            masses /= masses.sum()
-            middles = (edges[1:] + edges[:-1]) / 2
-            mean = masses @ middles
-            sd = math.sqrt(masses @ (middles - mean) ** 2 + (edges[1] - edges[0]) ** 2 / 12)
-            if abs(mean) + abs(sd - eta) < 1e-10 * eta:
-                break
-            shift, stretch = shift - mean, stretch * eta / sd
+        edges, masses, _ = _cut_to_moments(*self.table, eta, n_pieces)
         return 1 - edges[::-1], masses[::-1]
 
     def quantile_function(self, eta: float) -> Callable[[Values], Values]:
         """Return the function from a probability to the scale below which that share lies."""
-        edges, masses = self.histogram(eta, 2048)
+        edges, masses = self.histogram(eta, _FINE_PIECES)
         function: Any = partial(np.interp, xp=np.append(0, np.cumsum(masses)), fp=edges)
         return function
 
@@ -108,6 +101,37 @@ class Dilations:
         weights = np.diff(below)
         centred = nodes - weights @ nodes
         return 1 + eta * centred / math.sqrt(weights @ centred**2), weights
+
+
+def _cut_to_moments(
+    values: Values, probabilities: Values, eta: float, n_pieces: int
+) -> tuple[Values, Values, float]:
+    """Return a histogram of τ, moved and stretched to mean 0 and sd η, and its relative miss."""
+    shift, stretch = 0.0, eta
+    for _ in range(500):
+        taus = shift + stretch * values
+        edges = np.linspace(max(taus[0], -_CUT), min(taus[-1], _CUT), n_pieces + 1)
+        masses = np.diff(np.interp(edges, taus, probabilities))
+        masses /= masses.sum()
+        middles = (edges[1:] + edges[:-1]) / 2
+        mean = masses @ middles
+        sd = math.sqrt(masses @ (middles - mean) ** 2 + (edges[1] - edges[0]) ** 2 / 12)
+        miss = (abs(mean) + abs(sd - eta)) / eta
+        if miss < 1e-10:
+            break
+        shift, stretch = shift - mean, stretch * eta / sd
+    return edges, masses, miss
+
+
+@lru_cache(maxsize=16)
+def _reach(*table: bytes) -> float:
+    """Return the largest η, in hundredths, that a law attains. Its table is bytes, to be a key."""
+    values, probabilities = (np.frombuffer(column) for column in table)
+
+    def misses(hundredths: int) -> bool:
+        return not _cut_to_moments(values, probabilities, hundredths / 100, _FINE_PIECES)[2] < 1e-4
+
+    return bisect_left(range(1, round(100 * _CUT_ETA_LIMIT) + 1), True, key=misses) / 100
 
 
 @cache
@@ -137,10 +161,10 @@ def _table_of(distribution: Any) -> tuple[Values, Values]:
     except (AttributeError, TypeError, ValueError):
         usable = False
     if not usable or not np.isfinite(values).all():
+        given = _name_of(distribution) if hasattr(distribution, "ppf") else repr(distribution)
         raise DaskmraError(
             f"distribution must be one of {', '.join(map(repr, DISTRIBUTIONS))}, or a continuous "
-            f"SciPy distribution with its shape set, such as scipy.stats.beta(2, 2); got "
-            f"{distribution!r}."
+            f"SciPy distribution with its shape set, such as scipy.stats.beta(2, 2); got {given}."
         )
     mean = np.trapezoid(values, probabilities)
     return (values - mean) / np.trapezoid((values - mean) ** 2, probabilities) ** 0.5, probabilities
