@@ -14,7 +14,14 @@ from daskmra.errors import check_choice, check_integer, check_number
 from daskmra.rows import as_dask
 from daskmra.simulation.model import Model, SimulatedRows, warn_if_grid_distorts
 from daskmra.simulation.paper_signals import paper_signal
-from daskmra.simulation.signals import Function, Grid, Signal, SpatialSignal, from_samples
+from daskmra.simulation.signals import (
+    Function,
+    Grid,
+    Signal,
+    SpatialSignal,
+    check_samples,
+    from_samples,
+)
 from daskmra.variables import Axis
 
 _PAPER_SAMPLES = 1024
@@ -60,13 +67,14 @@ def simulate(
     Returns:
         A Dataset of lazy `observations`, with `true_signal` and `true_power`.
     """
+    if not (isinstance(signal, str) or callable(signal)):
+        signal = check_samples(signal)
     if n_samples is None:
-        sampled = not (isinstance(signal, str) or callable(signal))
-        n_samples = max(4, np.size(np.asarray(signal))) if sampled else _PAPER_SAMPLES
+        n_samples = max(4, signal.size) if isinstance(signal, np.ndarray) else _PAPER_SAMPLES
     grid = Grid(
         check_integer("n_samples", n_samples, least=4), check_number("dx", dx, positive=True)
     )
-    check_choice("dtype", np.dtype(dtype).name, ("float32", "float64"))
+    precision = _precision(dtype)
     dilations = Dilations.of(distribution, normalization)
     settings = {
         "eta": check_number("eta", eta, below=dilations.eta_limit),
@@ -76,9 +84,7 @@ def simulate(
     }
     seed = secrets.randbits(48) if seed is None else check_integer("seed", seed, least=0)
     model = Model(_as_signal(signal, grid), grid, dilations, seed=seed, **settings)
-    rows = SimulatedRows(
-        model, check_integer("n_observations", n_observations, least=1), np.dtype(dtype)
-    )
+    rows = SimulatedRows(model, check_integer("n_observations", n_observations, least=1), precision)
     if chunk_rows is not None:
         check_integer("chunk_rows", chunk_rows, least=1)
     true_signal = model.signal.samples(grid)
@@ -99,6 +105,16 @@ def simulate(
             "simulation": json.dumps({"signal": name, "seed": seed, **settings, **law}),
         },
     )
+
+
+def _precision(dtype: DTypeLike) -> np.dtype[np.floating]:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = str(dtype)
+    check_choice("dtype", name, ("float32", "float64"))
+    # Going by the name drops a foreign byte order, in which NumPy cannot draw.
+    return np.dtype(name)
 
 
 def _as_signal(signal: str | Function | ArrayLike, grid: Grid) -> Signal:

@@ -67,9 +67,16 @@ class SimulatedRows(RowReader):
 
 def warn_if_grid_distorts(model: Model) -> None:
     """Warn when the most stretched copy leaves the window, or the most compressed one aliases."""
-    if not isinstance(model.signal, SpatialSignal):
-        return
     n, dx = model.grid.n_samples, model.grid.dx
+    if not isinstance(model.signal, SpatialSignal):
+        # These are drawn in frequency, where nothing aliases, and the paper's own grid cuts off
+        # part of their most compressed copies. So the signal itself is what must fit.
+        if (share := _share_above_nyquist(model, 1.0)) > _TOLERATED_ENERGY_LOSS:
+            warn(
+                f"The signal has {share:.0%} of its energy above the Nyquist frequency, where it "
+                "is cut off. Sample the signal more finely."
+            )
+        return
     # The far tails of an unbounded law are too rare to matter.
     tail = 0 if model.dilations.is_uniform else 0.02
     smallest, largest = model.dilations.quantile_function(model.eta)(np.array([tail, 1 - tail]))
@@ -80,11 +87,14 @@ def warn_if_grid_distorts(model: Model) -> None:
             f"The most stretched copies lose {1 - inside.sum() / stretched.sum():.0%} of their "
             f"energy outside the window of {n} samples. Raise n_samples (--samples)."
         )
-    compressed = model.signal.samples(Grid(4 * n, dx / 4), smallest)
-    power = np.abs(np.fft.rfft(compressed)) ** 2
-    aliased = power[n // 2 + 1 :].sum()
-    if aliased > _TOLERATED_ENERGY_LOSS * power.sum():
+    if (share := _share_above_nyquist(model, smallest)) > _TOLERATED_ENERGY_LOSS:
         warn(
-            f"The most compressed copies have {aliased / power.sum():.0%} of their energy above "
+            f"The most compressed copies have {share:.0%} of their energy above "
             "the Nyquist frequency, where it aliases. Sample the signal more finely."
         )
+
+
+def _share_above_nyquist(model: Model, scale: float) -> float:
+    n, dx = model.grid.n_samples, model.grid.dx
+    power = np.abs(np.fft.rfft(model.signal.samples(Grid(4 * n, dx / 4), scale))) ** 2
+    return float(power[n // 2 + 1 :].sum() / (power.sum() or 1))

@@ -61,8 +61,15 @@ class SpatialSignal(Signal):
         x = (grid.x.astype(precision) - fraction[:, None].astype(precision)) / scales[
             :, None
         ].astype(precision)
-        values = np.asarray(self.function(x.ravel()))
-        if values.shape != (x.size,) or np.iscomplexobj(values) or not np.isfinite(values).all():
+        try:
+            values = np.asarray(self.function(x.ravel()))
+        except (TypeError, ValueError) as error:
+            raise DaskmraError(
+                f"The signal function failed on an array of x ({error}). Write it with NumPy "
+                "operations, or wrap it in numpy.vectorize."
+            ) from error
+        is_real = values.dtype.kind in "fiub"
+        if values.shape != (x.size,) or not is_real or not np.isfinite(values).all():
             raise DaskmraError(
                 "The signal function must return one finite real value for each element of the "
                 f"array it is given; for {x.size} elements it returned shape {values.shape}, "
@@ -93,7 +100,14 @@ class SpectralSignal(Signal):
 
 def from_samples(samples: ArrayLike, dx: float) -> SpatialSignal:
     """Return the band-limited signal through `samples`, centred on x = 0 and zero outside them."""
-    values = np.asarray(samples)
+    return SpatialSignal(_Interpolant(check_samples(samples), dx))
+
+
+def check_samples(samples: ArrayLike) -> NDArray[np.float64]:
+    try:
+        values = np.asarray(samples)
+    except ValueError:  # rows of unequal lengths
+        values = np.asarray(samples, dtype=object)
     if values.ndim != 1 or values.size < 2 or values.dtype.kind not in "fiu":
         raise DaskmraError(
             "signal must be 'f1' to 'f8', a function of x, or a 1-D array of real samples; "
@@ -101,7 +115,7 @@ def from_samples(samples: ArrayLike, dx: float) -> SpatialSignal:
         )
     if not np.isfinite(values).all():
         raise DaskmraError("The signal's samples hold NaN or infinity. Remove or replace them.")
-    return SpatialSignal(_Interpolant(values.astype(float), dx))
+    return values.astype(float)
 
 
 class _Interpolant:
