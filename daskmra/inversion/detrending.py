@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskmra.inversion.problem import Spectra
+from daskmra.inversion.problem import Array, Spectra
 
 _MOST_POWER_REMOVED = 0.03
 
@@ -15,17 +15,27 @@ def allow_for_detrending(spectra: Spectra, detrend: str | None) -> Spectra:
     An offset lives in bin 0 alone. A line takes the share 6/(πk)² of bin k from any spectrum
     that is flat near zero, white noise included.
     """
-    if detrend is None:
+    spectra = replace(spectra, first_bin=first_fitted_bin(spectra.n_samples, detrend))
+    if detrend != "linear":
         return spectra
-    if detrend == "constant":
-        return replace(spectra, first_bin=1)
-    ramp = np.arange(spectra.n_samples) - (spectra.n_samples - 1) / 2
-    removed = np.abs(np.fft.rfft(ramp / np.linalg.norm(ramp))) ** 2 / spectra.n_samples
+    removed = _share_in_a_line(spectra.n_samples)
     edges = spectra.band_edges
     band_kept = np.add.reduceat(1 - removed, edges[:-1]) / np.diff(edges)
     return replace(
         spectra,
         mean=spectra.mean / (1 - removed),
         band_covariance=spectra.band_covariance / np.outer(band_kept, band_kept),
-        first_bin=min(1 + int(np.sum(removed > _MOST_POWER_REMOVED)), spectra.mean.size // 2),
     )
+
+
+def first_fitted_bin(n_samples: int, detrend: str | None) -> int:
+    """Return the first bin that detrending has not spoilt."""
+    if detrend != "linear":
+        return int(detrend == "constant")
+    removed = _share_in_a_line(n_samples)
+    return min(1 + int(np.sum(removed > _MOST_POWER_REMOVED)), removed.size // 2)
+
+
+def _share_in_a_line(n_samples: int) -> Array:
+    ramp = np.arange(n_samples) - (n_samples - 1) / 2
+    return np.abs(np.fft.rfft(ramp / np.linalg.norm(ramp))) ** 2 / n_samples

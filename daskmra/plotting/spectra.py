@@ -1,14 +1,17 @@
 """Figures of summaries and of estimates of the power spectrum."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from daskmra.api.summaries import detrend_of
+from daskmra.inversion.detrending import first_fitted_bin
 from daskmra.plotting.layout import DOUBT, ESTIMATE, MEASURED, TRUTH, label, rows_of
-from daskmra.variables import FLAG_MESSAGES
+from daskmra.variables import FLAG_MESSAGES, Axis
 
 _VISIBLE_SHARE = 0.005
 
@@ -24,7 +27,7 @@ def plot_summary(summary: xr.Dataset) -> Figure:
 
 
 def plot_estimate(estimate: xr.Dataset) -> Figure:
-    mosaic = [["power"], ["power"], ["power"]]
+    mosaic: list[Any] = [["power"], ["power"], ["power"]]
     if "fitted_power" in estimate:
         learned = json.loads(estimate.attrs["options"])["eta"] is None
         side = ("fit", "residual", "profile") if learned else ("fit", "fit", "residual")
@@ -56,13 +59,19 @@ def _draw_power(axes: Axes, part: xr.Dataset) -> None:
     frequency, power = part["frequency"].values, part["power"].values
     if "power_upper" in part:
         band = part["power_lower"], part["power_upper"]
-        axes.fill_between(frequency, *band, color=ESTIMATE, alpha=0.25, lw=0, label="95% interval")
-    axes.plot(frequency, part["smoothed_power"], color=MEASURED, label="uncorrected mean")
+        name = "limit of detection" if part["no_signal"] else "95% interval"
+        axes.fill_between(frequency, *band, color=ESTIMATE, alpha=0.25, linewidth=0, label=name)
+    # Smoothing alone can flatten a narrow peak, so the mean is shown before it as well.
+    excess = (part["mean_power"] - part["noise_power"]).values
+    shown = slice(first_fitted_bin(Axis.of(part).n_samples, detrend_of(part)), None)
+    dots: dict[str, Any] = {"color": MEASURED, "markersize": 6, "markeredgewidth": 0, "alpha": 0.6}
+    axes.plot(frequency[shown], excess[shown], ".", label="uncorrected mean", **dots)
+    axes.plot(frequency, part["smoothed_power"], color=MEASURED, label="the same, smoothed")
     axes.plot(frequency, power, color=ESTIMATE, linewidth=2, label="estimate")
     if "true_power" in part:
         axes.plot(frequency, part["true_power"], "--", color=TRUTH, linewidth=1, label="truth")
     _label_spectrum(axes, part)
-    drawn = np.maximum(power, part["smoothed_power"].values)
+    drawn = np.max([power, part["smoothed_power"], part.get("true_power", power)], axis=0)
     visible = np.flatnonzero(drawn > _VISIBLE_SHARE * drawn.max())
     if visible.size:
         axes.set_xlim(right=frequency[min(int(1.2 * visible[-1]) + 4, frequency.size - 1)])
@@ -96,11 +105,13 @@ def _draw_residual(axes: Axes, part: xr.Dataset) -> None:
 
 
 def _draw_profile(axes: Axes, part: xr.Dataset) -> None:
-    axes.plot(part["trial_eta"], part["eta_profile"], ".-", color=MEASURED, label="coarse search")
     eta, margin = float(part["eta"]), 1.96 * float(part["eta_std"])
-    if np.isfinite(eta):
-        axes.axvspan(eta - margin, eta + margin, color=ESTIMATE, alpha=0.25, linewidth=0)
-        axes.axvline(eta, color=ESTIMATE, linewidth=1, label="estimate")
+    if not np.isfinite(eta):
+        axes.set_axis_off()
+        return
+    axes.plot(part["trial_eta"], part["eta_profile"], ".-", color=MEASURED, label="coarse search")
+    axes.axvspan(eta - margin, eta + margin, color=ESTIMATE, alpha=0.25, linewidth=0)
+    axes.axvline(eta, color=ESTIMATE, linewidth=1, label="estimate")
     axes.set(xlabel="η", ylabel="misfit", xlim=(0, float(part["trial_eta"].max())))
     axes.legend(frameon=False, fontsize="small")
 
