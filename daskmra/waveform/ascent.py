@@ -8,12 +8,12 @@ import numpy as np
 from daskmra.waveform.likelihood import Evidence, Model
 from daskmra.waveform.prior import Prior
 from daskmra.waveform.scaling import Rescaling
-from daskmra.waveform.shapes import Real, aligned, angular_frequencies, filtered
+from daskmra.waveform.shapes import Real, aligned, angular_frequencies, filtered, stretched
 
 _MEMORY = 16
 # The summit is reached when a step promises less log posterior, or less relative change.
-_LEAST_GAIN, _LEAST_CHANGE = 0.5, 1e-3
-_MOST_CHANGE, _MOST_MIXING = 0.4, 1.0
+_LEAST_GAIN, _LEAST_CHANGE = 2.0, 1e-3
+_MOST_CHANGE, _LONG_STEP = 0.4, 0.1
 _LEAST_CURVATURE = 0.005
 
 
@@ -35,10 +35,11 @@ class Climb:
 
 def ascend(climb: Climb, weigh: Weigh, *, steps: int, learning_steps: int) -> Climb:
     """Call `weigh` at most `steps` times. The prior is held still after `learning_steps`."""
-    prior, caution = None, 1.0
+    # With no past steps to show the curvature, the first tends to overshoot.
+    prior, caution = None, 1.0 if climb.history else 0.5
     for step in range(steps + 1):
         model, evidence = climb.model, climb.evidence
-        if prior is None or (step < learning_steps and caution == 1):
+        if prior is None or step < learning_steps:
             prior = Prior.learn(model.signal, evidence, model.guide)
         rescaling = Rescaling.wanted(model, evidence)
         held = _held_directions(model, with_stretch=rescaling is not None)
@@ -53,20 +54,27 @@ def ascend(climb: Climb, weigh: Weigh, *, steps: int, learning_steps: int) -> Cl
             break
 
         move *= caution / max(1, change / _MOST_CHANGE)
-        trial = replace(model, signal=model.signal + move)
+        trial, history = replace(model, signal=model.signal + move), climb.history
         if rescaling is not None:
             trial = rescaling.apply(trial)
         found = weigh(trial)
-        history = climb.history
-        # A large stretch changes the gradient by itself, and would be taken for curvature.
-        if np.linalg.norm(trial.signal - model.signal - move) < _MOST_MIXING * np.linalg.norm(move):
-            fall = (evidence.gradient - found.gradient) / evidence.count
-            history = (*history[1 - _MEMORY :], (move, fall))
-            # The slopes at both ends give the gain, free of what rescaling did to the likelihood.
-            if (slope + _without(held, found.gradient - prior.pull(trial.signal))) @ move < 0:
-                climb, caution = Climb(model, evidence, history), caution / 2
-                continue
-        climb, caution = Climb(trial, found, history), 1.0
+        gradient = found.gradient
+        if rescaling is not None:
+            gradient = stretched(gradient, 1 / rescaling.stretch)
+        history = (*history[1 - _MEMORY :], (move, (evidence.gradient - gradient) / evidence.count))
+        # The slopes at both ends give the gain, free of what rescaling did to the likelihood.
+        gain = (slope + gradient - prior.pull(model.signal + move)) @ move / 2
+        if np.linalg.norm(move) > _LONG_STEP * np.linalg.norm(model.signal):
+            penalty = prior.pull(move) @ (model.signal + move / 2)
+            gain = found.log_likelihood - evidence.log_likelihood - penalty
+        if gain < 0:
+            climb, caution = Climb(model, evidence, history), caution / 2
+            continue
+        if rescaling is not None:
+            history = tuple(
+                (rescaling.carry(m, model), rescaling.carry(f, model)) for m, f in history
+            )
+        climb, caution = Climb(trial, found, history), min(2 * caution, 1.0)
     return replace(climb, converged=False)
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskmra.waveform.likelihood import Evidence, Model
-from daskmra.waveform.shapes import filtered, stretched
+from daskmra.waveform.shapes import Real, filtered, stretched
 
 _LEAST_CERTAINTY = 0.15
 _MOST_STRETCH, _MOST_ETA_CHANGE = 0.05, 0.1
 # A change is made if it exceeds this many of its standard errors.
-_NOTABLE = 0.5
+_NOTABLE = 0.7
 
 
 @dataclass(frozen=True)
@@ -46,5 +46,10 @@ class Rescaling:
 
     def apply(self, model: Model) -> Model:
         gain = self.stretch**model.guide.dilations.amplitude_exponent
-        signal = filtered(gain * stretched(model.signal, self.stretch), model.guide.in_band)
-        return replace(model, signal=signal, eta=self.spread * model.eta)
+        return replace(
+            model, signal=gain * self.carry(model.signal, model), eta=self.spread * model.eta
+        )
+
+    def carry(self, vector: Real, model: Model) -> Real:
+        """Stretch what goes with the model's signal, so that the two stay in phase."""
+        return filtered(stretched(vector, self.stretch), model.guide.in_band)
