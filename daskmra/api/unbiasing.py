@@ -10,7 +10,8 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from daskmra.api.files import StoredResult, as_result
-from daskmra.api.summaries import check_comparable, check_whole, detrend_of, edges_of
+from daskmra.api.noise import noise_summary
+from daskmra.api.summaries import check_whole, detrend_of, edges_of
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, check_choice, check_number, warn
 from daskmra.inversion.adaptive import MAX_SAMPLES, TRIAL_ETAS, fit_adaptive
@@ -19,6 +20,7 @@ from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
 from daskmra.inversion.wavelets import unbias_wavelet_invariants
+from daskmra.io.observations import Source
 from daskmra.variables import FLAG_MESSAGES, Axis, format_attrs
 
 Method = Literal["adaptive", "paper"]
@@ -76,7 +78,7 @@ def unbias(
     method: Method = "adaptive",
     eta: float | None = None,
     noise_std: float | None = None,
-    noise: StoredResult | None = None,
+    noise: Source | None = None,
     smoothing: float | None = None,
     positive_transform: bool = False,
     wavelet_features: bool = False,
@@ -90,7 +92,7 @@ def unbias(
         method: "adaptive", or "paper" for the estimator of Hirn & Little.
         eta: Standard deviation of the dilations; learned if None. 0 means no dilation.
         noise_std: Standard deviation of white noise per sample; learned if None.
-        noise: The summary of signal-free recordings, whose spectrum replaces the white floor.
+        noise: Signal-free recordings or their summary, whose spectrum replaces the white floor.
         smoothing: The Gaussian's width L in units of ω; by default the paper's rule sets it. It
             shapes the paper's estimate, and `smoothed_power` under either method.
         positive_transform: Declare that the signal's Fourier transform is real and not
@@ -118,8 +120,7 @@ def unbias(
     check_whole(summary)
     axis = Axis.of(summary)
     options.check_size(axis.n_samples)
-    if noise is not None:
-        noise = _matched_noise(summary, as_result(noise, ("summary",)))
+    measured = None if noise is None else _matched_noise(summary, noise_summary(noise, summary))
 
     counts = summary["n_observations"]
     fits = []
@@ -127,7 +128,7 @@ def unbias(
     with threadpool_limits(1):
         for index in np.ndindex(counts.shape):
             where = dict(zip(counts.dims, index, strict=True))
-            noise_part = None if noise is None else noise.isel(where, missing_dims="ignore")
+            noise_part = None if measured is None else measured.isel(where, missing_dims="ignore")
             fits.append(_fit(summary.isel(where), noise_part, options, _place(summary, where)))
 
     result = summary.drop_dims(["band", "other_band"])
@@ -142,7 +143,7 @@ def unbias(
         x = (np.arange(axis.n_samples) - axis.n_samples // 2) * axis.dx
         result = result.assign_coords(x=axis.label("x", x))
     recorded = json.loads(summary.attrs["options"]) | options.recorded()
-    recorded["noise"] = None if noise is None else noise.attrs["source"]
+    recorded["noise"] = None if measured is None else measured.attrs["source"]
     result = result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
     for message in doubts(result):
         warn(message)
@@ -173,7 +174,6 @@ def _place(result: xr.Dataset, where: dict[Any, int]) -> str:
 def _matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:
     """Return the noise's summary with its further dimensions in the order of the data's."""
     check_whole(noise)
-    check_comparable(summary, noise, "The observations and the noise recordings")
     for dim in noise["n_observations"].dims:
         wanted = summary[dim].values if dim in summary.dims else None
         if wanted is None or not np.isin(wanted, noise[dim].values).all():
@@ -199,7 +199,7 @@ def _spectra_of(summary: xr.Dataset) -> Spectra:
 
 
 def _fit(
-    summary: xr.Dataset, noise_summary: xr.Dataset | None, options: FitOptions, place: str
+    summary: xr.Dataset, recordings: xr.Dataset | None, options: FitOptions, place: str
 ) -> dict[str, Any]:
     """Return the output variables for one set of observations."""
     axis, spectra = Axis.of(summary), _spectra_of(summary)
@@ -207,8 +207,8 @@ def _fit(
     floor_of_unit_noise = axis.n_samples * axis.dx**2
     omega_step = 2 * math.pi / (axis.n_samples * axis.dx)
     noise = None
-    if noise_summary is not None:
-        measured = _spectra_of(noise_summary)
+    if recordings is not None:
+        measured = _spectra_of(recordings)
         noise = Noise(measured.mean, measured.count)
     elif options.noise_std is not None:
         noise = Noise(np.full(spectra.mean.size, options.noise_std**2 * floor_of_unit_noise))

@@ -53,11 +53,6 @@ def summarize(sources: tuple[str, ...], **flags: Any) -> None:
 @options.fitting
 def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
     """Merge stored summaries and estimate the power spectrum from them."""
-    from daskmra.api.noise import noise_summary
-
     outputs = Outputs.take_from(flags)
     outputs.check([*summaries, flags["noise"]])
-    summary = daskmra.merge(summaries)
-    if flags["noise"] is not None and flags["noise_std"] is None:
-        flags["noise"] = noise_summary(flags["noise"], summary)
-    outputs.deliver(daskmra.unbias(summary, **flags))
+    outputs.deliver(daskmra.unbias(daskmra.merge(summaries), **flags))

@@ -57,6 +57,9 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
     strict = search.descend(scanned[int(np.argmin(costs))].state, vary_eta=eta is None)
     best, trust = search.allow_for_misfit(strict, vary_eta=eta is None)
 
+    # Where the records vary in shape, the answer depends on how much of that is admitted.
+    model_doubt = abs(strict.state.eta - best.state.eta) / 2
+
     steps, variance_in_step = [best], best.state.eta_sd**2
     if best.state.eta_sd > _LINEAR_ETA_SD and best.state.splines.size < _TOO_MANY_KNOTS_TO_WALK:
         steps = search.walk(best.state, trust)
@@ -68,6 +71,7 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
     power, sd = _mixture(weights, powers, sds**2 + (trust.mean_error * data.error_profile) ** 2)
     etas = np.array([step.state.eta for step in steps])
     learned_eta, eta_sd = map(float, _mixture(weights, etas, np.full(etas.size, variance_in_step)))
+    eta_sd = math.hypot(eta_sd, model_doubt)
 
     linear, floor = best.linear, data.floor + best.state.unknowns[FLOOR_SHIFT]
     return Fit(
@@ -76,7 +80,8 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
         eta=learned_eta if eta is None else eta,
         flags={
             "no_signal": False,
-            "eta_unidentified": eta is None and doubts.eta_is_unidentified(learned_eta, eta_sd),
+            "eta_unidentified": eta is None
+            and doubts.eta_is_unidentified(learned_eta, eta_sd, data.count),
             "poor_fit": doubts.fits_poorly(data, strict.linear),
             "near_nyquist": doubts.reaches_nyquist(data, linear.average),
         },

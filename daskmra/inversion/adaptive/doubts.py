@@ -4,20 +4,23 @@ import math
 
 import numpy as np
 
-from daskmra.inversion.adaptive.likelihood import Linearisation
+from daskmra.inversion.adaptive.likelihood import SHAPE_VARIANCE, Linearisation
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
 from daskmra.inversion.adaptive.solver import MAX_ETA
 from daskmra.inversion.problem import Array
 
 _MOST_ETA_SD = 0.05
+# Fewer dilations than this look like no law at all.
+_LEAST_RECORDS = 30
 # Real records never fit exactly, and enough of them will show it. A misfit must also be large.
 _MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.25, 0.07
+_MOST_SHAPE_VARIANCE = 0.2
 _BEYOND_CHANCE = 4.0
 _NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
 
 
-def eta_is_unidentified(eta: float, eta_sd: float) -> bool:
-    return eta_sd > _MOST_ETA_SD or eta > MAX_ETA - 0.01
+def eta_is_unidentified(eta: float, eta_sd: float, count: int) -> bool:
+    return count < _LEAST_RECORDS or eta_sd > _MOST_ETA_SD or eta > MAX_ETA - 0.01
 
 
 def fits_poorly(data: Measurements, linear: Linearisation) -> bool:
@@ -25,6 +28,9 @@ def fits_poorly(data: Measurements, linear: Linearisation) -> bool:
     residual = linear.mean_residual
     unexplained = residual[np.abs(residual * data.mean_weights(Trust())) > _BEYOND_CHANCE]
     if np.linalg.norm(unexplained) > _MOST_MEAN_ERROR * np.linalg.norm(linear.average):
+        return True
+    # Coloured noise that was taken for signal varies from band to band as much as its own power.
+    if linear.unknowns[SHAPE_VARIANCE] > _MOST_SHAPE_VARIANCE:
         return True
     return covariance_error(data, linear) > _MOST_COVARIANCE_ERROR
 

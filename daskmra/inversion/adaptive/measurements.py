@@ -65,7 +65,7 @@ class Measurements:
         beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
         smoothed = gaussian_filter1d(excess, 1.5, mode="mirror")
         self._power = np.maximum(np.maximum(smoothed, beyond_doubt), 0)
-        least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.25
+        least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.125
         self._least_floor = least_noise * _greatest_within_an_octave(self._power)
         # A spline that misses a sharp feature also misses the bins around it.
         self.error_profile = maximum_filter1d(self._power, 5) + _ERROR_EVERYWHERE

@@ -21,7 +21,8 @@ _COARSE_NODES, _FINE_NODES = 30, 70
 # The scan uses no more than this χ² of signal, so that its grid cannot step over a minimum.
 _SCAN_MEAN_INFORMATION, _SCAN_COVARIANCE_INFORMATION = 3000.0, 1000.0
 _LEAST_ADDED_FLOOR = 1e-4
-_SHAPE_ERRORS, _WORTHWHILE_GAIN = (0.005, 0.02, 0.08), 5.0
+_SHAPE_ERRORS, _WORTHWHILE_GAIN = (0.005, 0.025, 0.125), 5.0
+_TOLERATED_LOSS = 50.0
 _OUTLIER = 4.5
 _MAX_STEPS = 7
 _WALK_STRIDE, _IMPLAUSIBLE_COST = 0.02, 14.0
@@ -69,19 +70,13 @@ class Search:
         state = state.on(self._splines(self._support(state), n_knots))
         for exponent in (0.5, 0.25):
             state = self._step(state, self._annealed(exponent), _FINE_NODES, vary_eta).state
-        step = self._converge(state, Trust(), vary_eta)
-        outlier = np.abs(step.linear.mean_residual * self._data.mean_weights(Trust())).max()
-        if outlier > _OUTLIER:
-            # Where power spans decades, detail at the peak need not mean detail in the tails.
-            relative = replace(step.state, envelope_exponent=1.0)
-            other = self._converge(relative, Trust(), vary_eta)
-            step = min(step, other, key=lambda step: step.cost)
+        step = self._fit_strictly(state, vary_eta)
         while n_knots < _MOST_KNOTS and self._needs_more_knots(step):
             n_knots *= 2
             finer = self._splines(self._support(step.state), n_knots)
             if finer.size < 1.2 * step.state.splines.size:
                 break
-            step = self._converge(step.state.on(finer), Trust(), vary_eta)
+            step = self._fit_strictly(step.state.on(finer), vary_eta)
         return step
 
     def allow_for_misfit(self, step: Step, *, vary_eta: bool) -> tuple[Step, Trust]:
@@ -92,7 +87,8 @@ class Search:
         shape_error = 0.0
         for trial in _SHAPE_ERRORS:
             looser = self._converge(step.state, Trust(shape_error=trial), vary_eta)
-            if looser.cost > step.cost - _WORTHWHILE_GAIN:
+            # Once shapes are known to vary, too much allowance does less harm than too little.
+            if looser.cost > step.cost + (_TOLERATED_LOSS if shape_error else -_WORTHWHILE_GAIN):
                 break
             step, shape_error = looser, trial
         # This is done once only: each fit with less trust is smoother, and would lower it again.
@@ -131,6 +127,15 @@ class Search:
             envelope=learned_envelope(data, state),
         )
         return replace(step, cost=step.cost - mean_alone.cost)
+
+    def _fit_strictly(self, state: State, vary_eta: bool) -> Step:
+        step = self._converge(state, Trust(), vary_eta)
+        worst = np.abs(step.linear.mean_residual * self._data.mean_weights(Trust())).max()
+        if worst < _OUTLIER or state.envelope_exponent == 1:
+            return step
+        # Where power spans decades, detail at the peak need not mean detail in the tails.
+        relative = replace(step.state, kernel=Kernel(0.0, 0.0, 0.0), envelope_exponent=1.0)
+        return min(step, self._converge(relative, Trust(), vary_eta), key=lambda step: step.cost)
 
     def _converge(self, state: State, trust: Trust, vary_eta: bool) -> Step:
         for count in range(_MAX_STEPS):
