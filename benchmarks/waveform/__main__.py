@@ -1,0 +1,109 @@
+"""Measure the waveform recovery, and print the tables of docs/waveform.md.
+
+Each measurement runs in a fresh process and is kept, so an interrupted run goes on where it was.
+"""
+
+import argparse
+import json
+import multiprocessing
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import daskmra
+from benchmarks.accuracy.cases import RECORDINGS, Case, recordings_folder
+from benchmarks.waveform.measure import measure, moved_onto, relative_error
+
+TARGETED = ("f1", "f2", "f3", "damped", "skewed pulse", "heartbeat")
+OTHERS = ("f8", "f4", "f7", "f6", "f5", "bat chirp")
+METHODS = ("recover", "blind", "average")
+LOG2_COUNT, GROWTH = 15, (13, 15, 17)
+# A row of these costs as much as 20 to 50 of the others.
+LOG2_COUNTS = {"f5": 12, "bat chirp": 12}
+FLAGS = ("no_signal", "poor_reproducibility", "poor_fit", "eta_unidentified", "near_nyquist")
+
+
+def results(work: Path, signal: str, log2_count: int, methods: tuple[str, ...]) -> list[Any]:
+    case = Case(signal, run=0)
+    store = work / f"{case.name}-{log2_count}.zarr"
+    paths = [work / f"{case.name}-{log2_count}-{method}.json" for method in methods]
+    for method, path in zip(methods, paths, strict=True):
+        if not path.exists():
+            if not store.exists():
+                daskmra.convert(case.simulate(2**log2_count), store)
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                path.write_text(json.dumps(process.submit(measure, store, method).result()))
+    shutil.rmtree(store, ignore_errors=True)
+    return [json.loads(path.read_text()) for path in paths]
+
+
+def truth_of(signal: str) -> np.ndarray:
+    return Case(signal, run=0).simulate(1)["true_signal"].values
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_head(*names: str) -> None:
+    print()
+    print_row(*names)
+    print("|" + "---|" * len(names))
+
+
+def accuracy(work: Path, signals: list[str]) -> None:
+    names = ("reproducibility", "η", "warnings", "CPU s", "wall s")
+    print_head("signal", "M", "error", "blind to dilation", "align and average", *names)
+    figure = Figure((12, 1.7 * len(signals)), layout="constrained")
+    targeted = []
+    for signal, axes in zip(
+        signals, figure.subplots(len(signals), squeeze=False).flat, strict=True
+    ):
+        log2_count = LOG2_COUNTS.get(signal, LOG2_COUNT)
+        found, truth = results(work, signal, log2_count, METHODS), truth_of(signal)
+        ours, shapes = found[0], [np.array(result["signal"]) for result in found]
+        errors = [relative_error(shape, truth) if truth.any() else np.nan for shape in shapes]
+        flags = [f"`{name}`" for name in FLAGS if ours[name]]
+        flags += [] if ours["converged"] or ours["no_signal"] else ["not converged"]
+        numbers = [f"{value:.3f}" for value in (*errors, ours["reproducibility"], ours["eta"])]
+        seconds = round(ours["cpu"]), round(ours["wall"])
+        print_row(signal, 2**log2_count, *numbers, ", ".join(flags), *seconds)
+        targeted += [errors] * (signal in TARGETED)
+
+        for shape, method in list(zip(shapes, METHODS, strict=True))[::-1]:
+            axes.plot(moved_onto(shape, truth), linewidth=1, label=method)
+        axes.plot(truth, "k--", linewidth=0.7, label="truth")
+        visible = np.flatnonzero(abs(truth) >= 0.03 * abs(truth).max())
+        axes.set(xlim=(visible[0] - 30, visible[-1] + 30), ylabel=signal)
+    figure.axes[0].legend(ncols=4)
+    figure.savefig(work / "waveforms.png", dpi=90)
+    if targeted:
+        print("\nMedians over", len(targeted), "signals:", np.median(targeted, axis=0).round(3))
+
+
+def growth(work: Path) -> None:
+    print_head("M", "error", "peak MiB", "CPU s")
+    for log2_count in GROWTH:
+        (result,) = results(work, "f1", log2_count, ("recover",))
+        error = relative_error(np.array(result["signal"]), truth_of("f1"))
+        print_row(2**log2_count, f"{error:.3f}", round(result["peak_mib"]), round(result["cpu"]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("signals", nargs="*", help="by default all, and the growth with M")
+    parser.add_argument("--work", type=Path, default=Path("benchmarks/work/waveform"))
+    arguments = parser.parse_args()
+    arguments.work.mkdir(parents=True, exist_ok=True)
+    at_hand = [s for s in (*TARGETED, *OTHERS) if s not in RECORDINGS or recordings_folder()]
+    accuracy(arguments.work, arguments.signals or at_hand)
+    if not arguments.signals:
+        growth(arguments.work)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+from daskmra.dilations import Dilations
+from daskmra.waveform.grid import Grid
+from daskmra.waveform.guide import Guide
+from daskmra.waveform.likelihood import Model, spectra_of
+from daskmra.waveform.passes import Selection
+from daskmra.waveform.prior import Frame
+from daskmra.waveform.shapes import Stretcher, aligned, filtered, stretched
+from tests.waveform.truth import N, X, copies, observe, pulse
+
+ETA, NOISE_STD = 0.2, 1.5
+
+
+def model_of(distribution="uniform", normalization="linf"):
+    power = abs(np.fft.rfft(pulse(X))) ** 2
+    guide = Guide.of(
+        N,
+        power,
+        power,
+        np.full(power.size, N * NOISE_STD**2),
+        first_bin=0,
+        eta=ETA,
+        learns_eta=True,
+        is_detrended=False,
+        dilations=Dilations.of(distribution, normalization),
+    )
+    signal = pulse(X) / guide.unit
+    return Model(signal, ETA, Grid.resolving(signal, ETA, guide), guide)
+
+
+@pytest.mark.parametrize(("normalization", "exponent"), [("linf", 0), ("l2", -0.5), ("l1", -1)])
+def test_the_likelihood_is_the_plain_sum_over_copies(normalization, exponent):
+    model, rows = model_of(normalization=normalization), observe(7, noise_std=NOISE_STD)
+    grid, terms = model.grid, []
+    for deviation, share, count in zip(
+        grid.deviations, grid.probabilities, grid.n_shifts, strict=True
+    ):
+        shown = copies(np.full(count, 1 + ETA * deviation), np.arange(count) * N / count, exponent)
+        shown -= shown.mean(axis=1, keepdims=True)
+        fits = (rows @ shown.T - (shown**2).sum(axis=1) / 2) / NOISE_STD**2
+        terms.append(logsumexp(fits, axis=1) + np.log(share / count))
+    for with_gradient in (True, False):
+        found = model.weigh(spectra_of(rows, model.guide), with_gradient=with_gradient)
+        assert found.log_likelihood == pytest.approx(logsumexp(terms, axis=0).sum(), rel=1e-3)
+
+
+def test_the_gradient_is_the_slope_of_the_likelihood():
+    model = model_of()
+    # Away from the summit, where the slope would be lost in rounding.
+    model = replace(model, signal=model.signal[::-1])
+    spectra = spectra_of(observe(300, noise_std=NOISE_STD), model.guide)
+    step = 0.01 * filtered(np.random.default_rng(1).standard_normal(N), model.guide.in_band)
+    up, down = (replace(model, signal=model.signal + s).weigh(spectra) for s in (step, -step))
+    slope = (up.log_likelihood - down.log_likelihood) / 2
+    assert model.weigh(spectra).gradient @ step == pytest.approx(slope, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("law", "kurtosis"), [("uniform", 1.8), ("triangular", 2.4), ("normal", 3.0)]
+)
+def test_the_grid_of_scales_has_the_moments_of_its_law(law, kurtosis):
+    grid = model_of(law).grid
+    mean, variance, fourth = (grid.probabilities @ grid.deviations**k for k in (1, 2, 4))
+    assert (mean, variance) == pytest.approx((0, 1), abs=1e-9)
+    assert fourth == pytest.approx(kurtosis, rel=0.2)
+
+
+@pytest.mark.parametrize("n", [64, 65])
+def test_stretching_follows_the_formula_and_has_its_adjoint(n):
+    x, random = np.arange(n) - n // 2, np.random.default_rng(0)
+    for scale in (0.7, 1.4):
+        np.testing.assert_allclose(stretched(pulse(x), scale), pulse(x / scale), atol=1e-3)
+    stretcher = Stretcher(n, np.array([0.6, 1.0, 1.3]), 20)
+    signal, spectra = random.normal(size=n), random.normal(size=(3, 40)).view(complex)
+    forward = np.vdot(spectra, stretcher.apply(signal)).real
+    assert stretcher.adjoint(spectra) @ signal == pytest.approx(forward)
+
+
+def test_alignment_finds_a_shift_of_part_of_a_sample():
+    np.testing.assert_allclose(aligned(pulse(X - 5.37), pulse(X)), pulse(X), atol=1e-4)
+
+
+@pytest.mark.parametrize(("n", "hop"), [(64, 2), (101, 8)])
+def test_the_frame_is_tight(n, hop):
+    signal = np.random.default_rng(0).normal(size=n)
+    np.testing.assert_allclose(Frame(n, hop).multiply(signal, np.ones(1)), signal)
+
+
+@pytest.mark.parametrize("n_rows", [32, 1001, 100_000])
+def test_the_halves_share_no_row_and_span_the_data(n_rows):
+    one, other = (Selection(n_rows, half).mask(0, n_rows) for half in range(2))
+    assert (one != other).all()
+    assert one.mean() == pytest.approx(0.5, abs=0.01)
+    assert np.flatnonzero(one).mean() == pytest.approx(n_rows / 2, rel=0.07)
+    np.testing.assert_array_equal(Selection(n_rows, 0).mask(13, 29), one[13:29])
