@@ -13,6 +13,9 @@ from daskmra.reduction.moments import Moments
 
 # A tile stays in the cache through all the steps. Smaller ones make threads queue for the GIL.
 TILE_SAMPLES = 2**18
+# SciPy rounds rows that fill its vectors otherwise than rows left over. Tiles are padded to a
+# multiple of this, so that a row's transform does not depend on where a chunk ends.
+_LANES = 16
 # Below this power, what a single-precision FFT loses to underflow could matter.
 _LEAST_SINGLE_POWER = 1e-50
 
@@ -39,7 +42,8 @@ class _Kernel:
         self._n_samples, self._cleaning = n_samples, cleaning
         self._n_bins = n_samples // 2 + 1
         # The FFT vectorises across rows, so even long rows go several at a time.
-        self._tile_rows = max(TILE_SAMPLES // n_samples, 4 if n_samples <= 2**20 else 1)
+        fitting = max(TILE_SAMPLES // n_samples, 4 if n_samples <= 2**20 else 1)
+        self._tile_rows = 1 << (fitting.bit_length() - 1)
         self._summer = band_summer(n_samples)
         self._ones = np.ones(self._tile_rows)
         self._power = np.empty((self._tile_rows, self._n_bins))
@@ -94,13 +98,13 @@ class _Kernel:
         # Only fftpack's rfft works in place. A fresh output for each tile would double the cost of
         # the FFT on Dask's workers, whose allocator hands freed memory back at once. Its result is
         # [re 0, re 1, im 1, ...], which reads as complex numbers when set in one place.
-        packed = self._packed["f" if is_single else "d"][: len(tile)]
+        packed = self._packed["f" if is_single else "d"][: len(tile) + -len(tile) % _LANES]
         samples = packed[:, 1 : 1 + self._n_samples]
-        samples[...] = tile
+        samples[: len(tile)], samples[len(tile) :] = tile, 0
         transform = scipy.fftpack.rfft(samples, overwrite_x=True)
         if not np.may_share_memory(transform, samples):
             samples[...] = transform
-        spectra = packed.view(np.complex64 if is_single else np.complex128)
+        spectra = packed[: len(tile)].view(np.complex64 if is_single else np.complex128)
         power = np.abs(spectra, out=self._power[: len(tile)])
         np.square(power, out=power)
         return power, self._ones[: len(tile)] @ power
