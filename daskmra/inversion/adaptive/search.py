@@ -138,12 +138,17 @@ class Search:
         return min(step, self._converge(relative, Trust(), vary_eta), key=lambda step: step.cost)
 
     def _converge(self, state: State, trust: Trust, vary_eta: bool) -> Step:
+        share, last_move = 1.0, np.zeros_like(state.unknowns)
         for count in range(_MAX_STEPS):
             step = self._step(state, trust, _FINE_NODES, vary_eta, restart_kernel=count == 0)
-            moved = np.abs(step.state.unknowns - state.unknowns)
-            if count > 0 and np.all(moved <= 0.5 * step.state.sd + 1e-3 * state.coefficients.max()):
+            change = step.state.unknowns - state.unknowns
+            move = change / (0.5 * step.state.sd + 1e-3 * state.coefficients.max() + 1e-12)
+            if count > 0 and np.abs(move).max() <= 1:
                 break
-            state = step.state
+            # Where the model fits badly, full steps overshoot and swing back and forth.
+            if move @ last_move < -0.5 * np.linalg.norm(move) * np.linalg.norm(last_move):
+                share = max(share / 2, 0.25)
+            state, last_move = replace(step.state, unknowns=state.unknowns + share * change), move
         return step
 
     def _needs_more_knots(self, step: Step) -> bool:
