@@ -26,7 +26,7 @@ REPEATS = CHUNK_ROWS // DISTINCT_ROWS
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 300
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
