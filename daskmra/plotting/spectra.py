@@ -75,7 +75,7 @@ def _draw_power(axes: Axes, part: xr.Dataset) -> None:
     visible = np.flatnonzero(drawn > _VISIBLE_SHARE * drawn.max())
     if visible.size:
         axes.set_xlim(right=frequency[min(int(1.2 * visible[-1]) + 4, frequency.size - 1)])
-    axes.legend(loc="upper right", frameon=False)
+    axes.legend(frameon=False)
 
     title = f"{int(part['n_observations']):,} observations"
     if np.isfinite(part["eta"]):

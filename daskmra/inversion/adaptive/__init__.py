@@ -11,6 +11,7 @@ from daskmra.inversion.adaptive.detection import Detection, detect
 from daskmra.inversion.adaptive.likelihood import FLOOR_SHIFT
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
 from daskmra.inversion.adaptive.search import TRIAL_ETAS, Search
+from daskmra.inversion.adaptive.solver import Step
 from daskmra.inversion.problem import Array, Fit, Noise, Spectra
 
 __all__ = ["MAX_SAMPLES", "TRIAL_ETAS", "fit_adaptive"]
@@ -18,7 +19,6 @@ __all__ = ["MAX_SAMPLES", "TRIAL_ETAS", "fit_adaptive"]
 MAX_SAMPLES = 32768
 
 _Z_95 = 1.959964
-_NEGLIGIBLE_AT_NYQUIST = 0.02
 _OFFSET_RATIO = 4.0
 # Within this much of η, or on this many knots, one Gaussian stands for the posterior.
 _LINEAR_ETA_SD, _TOO_MANY_KNOTS_TO_WALK = 0.004, 300
@@ -43,18 +43,7 @@ def fit_adaptive(
 
 
 def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: float | None) -> Fit:
-    # A filter may have removed what was compressed beyond Nyquist, or it may have folded back.
-    may_alias = data.level[-max(data.n_bins // 10, 1) :].max() > _NEGLIGIBLE_AT_NYQUIST
-    searches = [
-        Search(data, detection, dilations, aliased=a) for a in (False, True)[: 1 + may_alias]
-    ]
-    trials = TRIAL_ETAS if eta is None else np.array([eta])
-    search, scanned = min(
-        ((search, search.scan(trials)) for search in searches),
-        key=lambda pair: min(step.cost for step in pair[1]),
-    )
-    costs = np.array([step.cost for step in scanned])
-    strict = search.descend(scanned[int(np.argmin(costs))].state, vary_eta=eta is None)
+    search, costs, strict = _search(data, detection, dilations, eta)
     best, trust = search.allow_for_misfit(strict, vary_eta=eta is None)
 
     # Where the records vary in shape, the answer depends on how much of that is admitted.
@@ -95,6 +84,21 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
             "eta_profile": costs - costs.min() if eta is None else np.full(TRIAL_ETAS.size, np.nan),
         },
     )
+
+
+def _search(
+    data: Measurements, detection: Detection, dilations: Dilations, eta: float | None
+) -> tuple[Search, Array, Step]:
+    """Return the search that fits best, the costs of its scan, and where its descent ends."""
+    outcomes: list[tuple[Search, Array, Step]] = []
+    # A filter may have removed what was compressed beyond Nyquist, or it may have folded back.
+    for aliased in (False, True) if detection.may_alias else (False,):
+        search = Search(data, detection, dilations, aliased=aliased)
+        scanned = search.scan(TRIAL_ETAS if eta is None else np.array([eta]))
+        costs = np.array([step.cost for step in scanned])
+        start = scanned[int(np.argmin(costs))].state
+        outcomes.append((search, costs, search.descend(start, vary_eta=eta is None)))
+    return min(outcomes, key=lambda outcome: outcome[2].cost)
 
 
 def _restore_offset(fit: Fit, spectra: Spectra, dilations: Dilations) -> None:

@@ -13,6 +13,7 @@ from daskmra.inversion.smoothing import excess_power
 
 _FALSE_ALARM_RATE = 1e-3
 _FLOOR_SEGMENTS = 8
+_NEGLIGIBLE_AT_NYQUIST = 0.02
 # Power this far below the peak is not worth resolving, even with no noise at all.
 DYNAMIC_RANGE = 1e-5
 
@@ -34,6 +35,12 @@ class Detection:
     found: NDArray[np.bool_]
     level: Array
     limit: Array
+
+    @property
+    def may_alias(self) -> bool:
+        """Whether compressed copies may reach beyond Nyquist."""
+        last_bins = self.level[-max(self.level.size // 10, 1) :]
+        return bool(last_bins.max() > _NEGLIGIBLE_AT_NYQUIST * self.level.max())
 
 
 def detect(spectra: Spectra, noise: Noise | None) -> Detection:

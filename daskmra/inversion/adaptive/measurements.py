@@ -176,4 +176,7 @@ def _bands_with_signal(spectra: Spectra, detection: Detection) -> slice:
     lowest = np.searchsorted(edges, (1 - _BAND_MARGIN) * found[0], side="right") - 1
     start = max(lowest, np.searchsorted(edges, spectra.first_bin))
     stop = min(np.searchsorted(edges, (1 + _BAND_MARGIN) * found[-1] + 2), edges.size - 1)
+    if detection.may_alias:
+        # Near Nyquist a copy interferes with its own alias, which the model leaves out.
+        stop = min(stop, np.searchsorted(edges, (1 - _BAND_MARGIN) * edges[-1], side="right") - 1)
     return slice(int(start), int(max(stop, start + 1)))

@@ -1,0 +1,148 @@
+"""The adaptive method's parts, against quadrature, Monte Carlo and finite differences."""
+
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+
+import daskmra
+from daskmra.dilations import Dilations
+from daskmra.inversion.adaptive.detection import detect
+from daskmra.inversion.adaptive.likelihood import Linearisation, Model
+from daskmra.inversion.adaptive.measurements import Measurements, Trust
+from daskmra.inversion.adaptive.prior import Inference, Kernel, _shortest_move
+from daskmra.inversion.adaptive.splines import Splines
+from daskmra.inversion.problem import Noise, Spectra
+from daskmra.reduction.bands import band_edges
+
+KNOTS = np.linspace(0, 1, 150) ** 1.2 * 130
+
+
+def bump(omega):
+    return np.exp(-0.5 * ((omega - 20) / 4) ** 2)
+
+
+def coefficients_of(splines, function):
+    omega = np.linspace(0, KNOTS[-1], 2000)
+    return np.linalg.lstsq(splines.matrix(omega), function(omega), rcond=None)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "normalization", "exponent", "law", "tolerance"),
+    [
+        ("uniform", "linf", 2, stats.uniform(1 - 0.2 * 3**0.5, 0.4 * 3**0.5), 1e-4),
+        ("uniform", "l1", 0, stats.uniform(1 - 0.2 * 3**0.5, 0.4 * 3**0.5), 1e-4),
+        ("normal", "l2", 1, stats.norm(1, 0.2), 3e-3),
+        ("triangular", "linf", 2, stats.triang(0.5, 1 - 0.2 * 6**0.5, 0.4 * 6**0.5), 3e-3),
+    ],
+)
+def test_the_averaging_matrix_matches_quadrature(name, normalization, exponent, law, tolerance):
+    splines, bins = Splines(KNOTS, Dilations.of(name, normalization)), np.arange(0, 60, 6)
+    expected = integrate.quad_vec(
+        lambda s: law.pdf(s) * s**exponent * bump(s * bins), *law.ppf([1e-6, 1 - 1e-6]), epsrel=1e-5
+    )[0]
+    averaged = splines.averaging_matrix(bins, 0.2) @ coefficients_of(splines, bump)
+    np.testing.assert_allclose(averaged, expected, atol=tolerance)
+
+
+def monte_carlo(count, gain_std):
+    """Return the moments of noisy periodograms of a dilated bump, over a floor of 0.5."""
+    random, bins = np.random.default_rng(0), np.arange(65)
+    scales = 1 + 0.2 * 3**0.5 * random.uniform(-1, 1, (count, 1))
+    gains = 1 + gain_std * random.standard_normal((count, 1))
+    noise = np.fft.rfft(random.standard_normal((count, 128))) * (0.5 / 128) ** 0.5
+    power = np.abs(gains * scales * np.sqrt(bump(scales * bins)) + noise) ** 2
+    edges = band_edges(128)
+    covariance = np.cov(np.add.reduceat(power, edges[:-1], axis=1).T)
+    spectra, known = Spectra(128, count, power.mean(axis=0), edges, covariance), np.full(65, 0.5)
+    data = Measurements(spectra, Noise(known), detect(spectra, Noise(known)))
+    return data, np.mean(gains**2), np.var(gains**2) / np.mean(gains**2) ** 2
+
+
+def test_the_truth_fits_simulated_moments_as_chance_allows_and_a_wrong_eta_does_not():
+    data, mean_square_gain, gain_variance = monte_carlo(20_000, 0.2)
+    splines = Splines(KNOTS, Dilations.of())
+    truth = mean_square_gain * coefficients_of(splines, bump) / data.scale
+
+    def misfit(eta):
+        unknowns = np.append(truth, [eta**2, 0, gain_variance, 0])
+        model = Model(data, splines, eta, 70, aliased=False)
+        return model.linearise(unknowns, Trust(), vary_eta=False).misfit
+
+    n_bands = data.band_widths.size
+    freedom = data.n_bins + n_bands * (n_bands + 1) / 2
+    assert 0.8 * freedom < misfit(0.2) < 1.3 * freedom
+    assert misfit(0.17) > 2 * freedom
+
+
+def test_the_pull_is_the_slope_of_the_misfit():
+    data = monte_carlo(20_000, 0.0)[0]
+    # With this count the dilations are sampled perfectly, and the weights stay fixed.
+    data.count = 10**9
+    trust = Trust(mean_share=1e-5, covariance_share=1e-5)
+    splines = Splines(KNOTS, Dilations.of())
+    start = np.append(0.8 * coefficients_of(splines, bump) / data.scale, [0.18**2, 0.01, 0.1, 0.01])
+
+    def linearise(unknowns):
+        model = Model(data, splines, unknowns[-4] ** 0.5, 70, aliased=False)
+        return model.linearise(unknowns, trust, vary_eta=True)
+
+    pull = linearise(start).pull
+    for index in (25, 31, 38, -4, -3, -2, -1):
+        step = 1e-6 * np.eye(start.size)[index]
+        slope = (linearise(start + step).misfit - linearise(start - step).misfit) / 2e-6
+        assert -2 * pull[index] == pytest.approx(slope, rel=0.02)
+
+
+def test_the_posterior_and_its_cost_are_those_of_a_gaussian_model():
+    random, size = np.random.default_rng(1), 12
+    design, values = random.standard_normal((30, size + 4)), random.standard_normal(30)
+    envelope, scalar_sd = random.uniform(0.5, 2, size), np.array([0.3, 1.0, 0.5, 2.0])
+    unused = np.zeros(0)
+    linear = Linearisation(
+        np.zeros(size + 4), design.T @ design, design.T @ values, values @ values, *[unused] * 4
+    )
+    inference, kernel = Inference(linear, envelope, np.zeros(4), scalar_sd), Kernel(0.2, 0.5, 0.3)
+    posterior = inference.posterior(kernel, None, np.ones(4))
+
+    waves = envelope[:, None] * np.cos(np.pi * np.outer(range(size), range(size)) / (size - 0.5))
+    prior = np.diag(np.append(np.zeros(size), scalar_sd**2))
+    prior[:size, :size] = (waves * kernel.spectrum(size)[0]) @ waves.T
+    total = design @ prior @ design.T + np.eye(30)
+    np.testing.assert_allclose(
+        posterior.unknowns, prior @ design.T @ np.linalg.solve(total, values)
+    )
+    likelihood = stats.multivariate_normal(cov=total).logpdf(values)
+    assert posterior.cost == pytest.approx(-2 * likelihood - 30 * np.log(2 * np.pi))
+
+    def cost(numbers):
+        return inference.posterior(Kernel(*numbers), None, np.ones(4)).cost
+
+    assert cost(inference.best_kernel(kernel)) < cost(kernel) - 1
+
+
+def test_the_shortest_move_is_that_of_a_general_solver():
+    random = np.random.default_rng(2)
+    root, shortfall = random.standard_normal((8, 6)), 3 * random.standard_normal(6)
+    slackened = shortfall - 0.05 * np.linalg.norm(root, axis=0)
+    bound = optimize.LinearConstraint(root.T, slackened)
+    expected = optimize.minimize(lambda z: z @ z, np.zeros(8), constraints=bound, tol=1e-12).x
+    np.testing.assert_allclose(_shortest_move(root, shortfall), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [2, 50, 5000])
+def test_pure_noise_is_seldom_taken_for_signal(count):
+    random, edges, alarms = np.random.default_rng(count), band_edges(256), 0
+    shape = np.full(129, float(count))
+    shape[[0, -1]] /= 2
+    for _ in range(300):
+        spectra = Spectra(256, count, random.gamma(shape) / shape, edges, np.zeros((96, 96)))
+        alarms += detect(spectra, None).found.any()
+    assert alarms <= 3
+
+
+def test_a_faint_broad_signal_is_found_where_it_is():
+    summary = daskmra.summarize(daskmra.simulate("f5", 512, eta=0, seed=0))
+    spectra = Spectra(1024, 512, summary["mean_power"].values, band_edges(1024), np.eye(96))
+    found = detect(spectra, None).found
+    assert found[int(summary["true_power"].argmax("frequency"))]
+    assert not found[330:].any()
