@@ -5,7 +5,10 @@ from matplotlib.figure import Figure
 
 from daskmra.api.files import StoredResult, load
 from daskmra.plotting.spectra import plot_estimate, plot_summary
-from daskmra.variables import check_format
+from daskmra.plotting.waveform import plot_waveform
+from daskmra.variables import KINDS, check_format
+
+_PLOTS = {"summary": plot_summary, "estimate": plot_estimate, "waveform": plot_waveform}
 
 
 def plot(result: StoredResult) -> Figure:
@@ -15,7 +18,5 @@ def plot(result: StoredResult) -> Figure:
     """
     if not isinstance(result, xr.Dataset):
         result = load(result)
-    check_format(result, ("summary", "estimate"), "the result")
-    if result.attrs["daskmra_kind"] == "summary":
-        return plot_summary(result)
-    return plot_estimate(result)
+    check_format(result, KINDS, "the result")
+    return _PLOTS[result.attrs["daskmra_kind"]](result)
