@@ -22,8 +22,8 @@ TARGETED = ("f1", "f2", "f3", "damped", "skewed pulse", "heartbeat")
 OTHERS = ("f8", "f4", "f7", "f6", "f5", "bat chirp")
 METHODS = ("recover", "blind", "average")
 LOG2_COUNT, GROWTH = 15, (13, 15, 17)
-# A row of these costs as much as 20 to 50 of the others.
-LOG2_COUNTS = {"f5": 12, "bat chirp": 12}
+# These long signals need many scales, which makes a row many times as costly.
+LOG2_COUNTS = {"f6": 12, "f5": 12, "bat chirp": 12}
 FLAGS = ("no_signal", "poor_reproducibility", "poor_fit", "eta_unidentified", "near_nyquist")
 
 
