@@ -36,8 +36,11 @@ def main(folder: Path, work: Path) -> None:
     stretched = stretched_heartbeats(folder, 2**15, reach=_REACH, noise_std=_NOISE_STD, seed=1)
     stretched.chunk(beat=4096).to_zarr(store, consolidated=False)
     for method in ("adaptive", "paper"):
-        scalars = _estimate(store, "--workers", 2, "--method", method)
+        scalars = _estimate(store, "--workers", 2, "--method", method, "-o", work / f"{method}.nc")
+        result = xr.load_dataset(work / f"{method}.nc")
+        raw = relative_error(result["mean_power"] - result["noise_power"], result["true_power"])
         errors = "error {relative_error:.3f}, uncorrected {uncorrected_error:.3f}".format(**scalars)
+        errors += f", or {raw:.3f} unsmoothed"
         _report(f"heartbeats stretched by η = {_REACH / np.sqrt(3):.3f}, {method}", scalars, errors)
 
     strides = folder / "gait_strides.npz"

@@ -63,14 +63,17 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
     eta_sd = math.hypot(eta_sd, model_doubt)
 
     linear, floor = best.linear, data.floor + best.state.unknowns[FLOOR_SHIFT]
+    unidentified = doubts.eta_is_unidentified(learned_eta, eta_sd, best.state.max_eta, data.count)
+    profile = np.full(TRIAL_ETAS.size, np.nan)
+    if eta is None:
+        profile[: costs.size] = costs - costs.min()
     return Fit(
         power=data.scale * power,
         floor=data.scale * floor,
         eta=learned_eta if eta is None else eta,
         flags={
             "no_signal": False,
-            "eta_unidentified": eta is None
-            and doubts.eta_is_unidentified(learned_eta, eta_sd, data.count),
+            "eta_unidentified": eta is None and unidentified,
             "poor_fit": doubts.fits_poorly(data, strict.linear),
             "near_nyquist": doubts.reaches_nyquist(data, linear.average),
         },
@@ -81,7 +84,7 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
             "fitted_power": data.scale * (linear.average + floor),
             "residual": _blank(linear.mean_residual * data.mean_weights(Trust()), data.first_bin),
             "misfit": strict.cost,
-            "eta_profile": costs - costs.min() if eta is None else np.full(TRIAL_ETAS.size, np.nan),
+            "eta_profile": profile,
         },
     )
 
@@ -90,11 +93,12 @@ def _search(
     data: Measurements, detection: Detection, dilations: Dilations, eta: float | None
 ) -> tuple[Search, Array, Step]:
     """Return the search that fits best, the costs of its scan, and where its descent ends."""
+    trials = TRIAL_ETAS[dilations.eta_limit > TRIAL_ETAS] if eta is None else np.array([eta])
     outcomes: list[tuple[Search, Array, Step]] = []
     # A filter may have removed what was compressed beyond Nyquist, or it may have folded back.
     for aliased in (False, True) if detection.may_alias else (False,):
         search = Search(data, detection, dilations, aliased=aliased)
-        scanned = search.scan(TRIAL_ETAS if eta is None else np.array([eta]))
+        scanned = search.scan(trials)
         costs = np.array([step.cost for step in scanned])
         start = scanned[int(np.argmin(costs))].state
         outcomes.append((search, costs, search.descend(start, vary_eta=eta is None)))

@@ -6,7 +6,6 @@ import numpy as np
 
 from daskmra.inversion.adaptive.likelihood import SHAPE_VARIANCE, Linearisation
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
-from daskmra.inversion.adaptive.solver import MAX_ETA
 from daskmra.inversion.problem import Array
 
 _MOST_ETA_SD = 0.05
@@ -19,8 +18,8 @@ _BEYOND_CHANCE = 4.0
 _NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
 
 
-def eta_is_unidentified(eta: float, eta_sd: float, count: int) -> bool:
-    return count < _LEAST_RECORDS or eta_sd > _MOST_ETA_SD or eta > MAX_ETA - 0.01
+def eta_is_unidentified(eta: float, eta_sd: float, max_eta: float, count: int) -> bool:
+    return count < _LEAST_RECORDS or eta_sd > _MOST_ETA_SD or eta > max_eta - 0.01
 
 
 def fits_poorly(data: Measurements, linear: Linearisation) -> bool:

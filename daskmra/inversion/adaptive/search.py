@@ -103,7 +103,7 @@ class Search:
         steps = [self._settle(start, trust)]
         for direction in (stride, -stride):
             step = steps[0]
-            while 0 <= (eta := step.state.eta + direction) <= MAX_ETA:
+            while 0 <= (eta := step.state.eta + direction) <= start.max_eta:
                 step = self._settle(step.state.at_eta(eta), trust)
                 steps.append(step)
                 if step.cost > min(s.cost for s in steps) + _IMPLAUSIBLE_COST:

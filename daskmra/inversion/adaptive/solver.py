@@ -42,6 +42,10 @@ class State:
         return math.sqrt(self.unknowns[ETA_SQUARED])
 
     @property
+    def max_eta(self) -> float:
+        return min(MAX_ETA, self.splines.dilations.eta_limit)
+
+    @property
     def eta_sd(self) -> float:
         """Convert the sd of η², in a way that stays finite at η = 0."""
         return (math.sqrt(self.eta**2 + 2 * self.sd[ETA_SQUARED]) - self.eta) / 2
@@ -126,10 +130,10 @@ def take_step(
     unknowns = posterior.unknowns
     if vary_eta:
         # The model is far from linear in η, so a long step in it is cut short.
-        reachable = np.clip(state.eta + _MAX_ETA_STEP * np.array([-1, 1]), 0, MAX_ETA)
+        reachable = np.clip(state.eta + _MAX_ETA_STEP * np.array([-1, 1]), 0, state.max_eta)
         wanted = unknowns[ETA_SQUARED] - state.eta**2
         allowed = np.clip(wanted, *(reachable**2 - state.eta**2))
-        if state.eta >= MAX_ETA - 1e-9 and wanted > 0:
+        if state.eta >= state.max_eta - 1e-9 and wanted > 0:
             held = scalars_used * [0, 1, 1, 1]
             unknowns = inference.posterior(kernel, lower, held).unknowns
         elif allowed != wanted:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.signal import lfilter
 
 import daskmra
@@ -81,6 +82,13 @@ def test_eta_noise_and_power_are_learned(options):
     assert float(result["eta"]) == pytest.approx(options.get("eta", 0.2), abs=0.015)
     assert float(result["noise_std"]) == pytest.approx(options.get("noise_std", 0.5), abs=0.005)
     assert error(result) < 0.06
+
+
+def test_a_skewed_scipy_law_is_searched_only_as_far_as_it_reaches():
+    law = stats.gamma(0.5)
+    result = daskmra.estimate(simulate(eta=0.1, distribution=law), distribution=law)
+    assert float(result["eta"]) == pytest.approx(0.1, abs=0.015)
+    assert np.isnan(result["eta_profile"][-1])
 
 
 def test_faint_noise_is_not_taken_for_a_plateau_of_signal():
