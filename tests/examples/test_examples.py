@@ -1,6 +1,5 @@
-"""The examples, and the code in the manual's pages on data, run as written."""
+"""The examples run as written."""
 
-import re
 import runpy
 import sys
 from pathlib import Path
@@ -44,16 +43,8 @@ def test_own_recordings(run):
     run("own_recordings.py", "mine.csv", "--sample-rate", "32")
     result = daskmra.load("estimate.nc")
     assert float(result["eta"]) == pytest.approx(0.15, abs=0.02)
+    assert float(result["noise_std"]) == pytest.approx(0.1, rel=0.05)
     assert result["frequency"][-1] == 16
     assert Path("estimate.png").stat().st_size > 0
     with pytest.raises(SystemExit, match=r"absent\.csv does not exist"):
         run("own_recordings.py", "absent.csv")
-
-
-@pytest.mark.parametrize(
-    ("page", "written"), [("data.md", "beats.zarr"), ("xarray.md", "result.csv")]
-)
-def test_the_manual(run, page, written):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
-    exec("\n".join(blocks), {})
-    assert Path(written).exists()

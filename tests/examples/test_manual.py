@@ -1,0 +1,67 @@
+"""The manual's code runs as written, its links lead somewhere, and it names every option."""
+
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import daskmra
+from daskmra.variables import VARIABLES
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("deploy/**/*.md")]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
+
+
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [
+        ("README.md", "result"),
+        ("docs/getting-started.md", "result"),
+        ("docs/data.md", "result"),
+        ("docs/xarray.md", "result"),
+        ("docs/results.md", "fit"),
+        ("docs/waveform.md", "result"),
+    ],
+)
+def test_python_samples(page, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert (names[name]["eta"] > 0.05).all()
+
+
+def test_first_commands(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(blocks("docs/getting-started.md", "console")).splitlines():
+        report = cli(*shlex.split(line.removeprefix("$ daskmra")))
+    assert '"method": "paper"' in report.stdout
+    assert float(daskmra.load("estimate.nc")["eta"]) == pytest.approx(0.289, abs=0.02)
+
+
+def test_links_lead_to_files_and_headings():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text("utf-8")):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {link}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+                assert anchor in anchors, f"{page.name}: {link}"
+
+
+def test_every_option_and_variable_is_documented():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    for function in filter(inspect.isfunction, (getattr(daskmra, n) for n in daskmra.__all__)):
+        assert f"`{function.__name__}(" in reference
+        for name, parameter in inspect.signature(function).parameters.items():
+            assert parameter.kind != parameter.KEYWORD_ONLY or f"`{name}`" in reference, name
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    assert not [name for name in VARIABLES.keys() - {"x"} if f"`{name}`" not in manual]
