@@ -1,5 +1,7 @@
 """The answer of the pass by plain NumPy, and a source that records what is read from it."""
 
+import uuid
+
 import numpy as np
 
 from daskmra.reduction.bands import band_edges
@@ -31,6 +33,8 @@ class RecordedRows(RowReader):
         self.values, self.identity, self.on_read = values, identity, on_read
         self.shape, self.dtype = values.shape, values.dtype
         self.reads = []
+        # Equal readers share one Dask array, and each of these must log its own reads.
+        self.token = uuid.uuid4().hex
 
     def read(self, start, stop):
         if self.on_read is not None:
