@@ -22,7 +22,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 @click.command(help=__doc__)
 @click.option("--runs", default=10, show_default=True, help="Runs of each experiment.")
-@click.option("--work", type=_FOLDER, default="benchmarks/work/accuracy", show_default=True)
+@click.option("--work", type=_FOLDER, default="benchmarks/cache/accuracy", show_default=True)
 @click.option("--images", type=_FOLDER, default="docs/images", show_default=True)
 def main(runs: int, work: Path, images: Path) -> None:
     # A case's summaries build on one another, so one process takes them all.

@@ -96,7 +96,7 @@ def growth(work: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("signals", nargs="*", help="by default all, and the growth with M")
-    parser.add_argument("--work", type=Path, default=Path("benchmarks/work/waveform"))
+    parser.add_argument("--work", type=Path, default=Path("benchmarks/cache/waveform"))
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
     at_hand = [s for s in (*TARGETED, *OTHERS) if s not in RECORDINGS or recordings_folder()]
