@@ -14,7 +14,7 @@ import xarray as xr
 from daskmra.api.carrying import label_name
 from daskmra.api.noise import noise_summary
 from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_source
-from daskmra.api.unbiasing import FitOptions, check_one_noise_model, unbias
+from daskmra.api.unbiasing import FitOptions, check_one_noise_model, doubts, unbias
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, DaskmraWarning, check_integer, warn
 from daskmra.inversion.adaptive import MAX_SAMPLES
@@ -23,7 +23,7 @@ from daskmra.io.observations import Observations, OpenOptions, Source, open_sour
 from daskmra.io.storable import plain_label
 from daskmra.progress import progress_bar
 from daskmra.reduction.cleaning import Cleaning, Detrend, clean_rows
-from daskmra.variables import WAVEFORM_MESSAGES, Axis, format_attrs
+from daskmra.variables import Axis, format_attrs
 from daskmra.waveform.guide import Guide
 from daskmra.waveform.passes import Passes
 from daskmra.waveform.recovery import Recovery, recover
@@ -142,21 +142,9 @@ def recover_signal(
         del options[name]
     options |= {"seed": seed, "max_iterations": max_iterations}
     result = result.assign_attrs(format_attrs("waveform"), options=json.dumps(options))
-    for message in waveform_doubts(result):
+    for message in doubts(result):
         warn(message)
     return result
-
-
-def waveform_doubts(result: xr.Dataset) -> list[str]:
-    """Return a message for each flag raised in a recovered waveform."""
-    flags = result.assign(not_converged=~(result["converged"] | result["no_signal"]))
-    messages = []
-    for name, message in WAVEFORM_MESSAGES.items():
-        for index in np.argwhere(flags[name].values):
-            where = zip(flags[name].dims, index, strict=True)
-            place = ", ".join(f"{dim}={result[dim].values[i]}" for dim, i in where)
-            messages.append(f"For {place}: {message}" if place else message)
-    return messages
 
 
 def _check_size(opened: Observations, fit: FitOptions) -> None:

@@ -21,7 +21,7 @@ from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
 from daskmra.inversion.wavelets import unbias_wavelet_invariants
 from daskmra.io.observations import Source
-from daskmra.variables import FLAG_MESSAGES, Axis, format_attrs
+from daskmra.variables import FLAG_MESSAGES, WAVEFORM_MESSAGES, Axis, format_attrs
 
 Method = Literal["adaptive", "paper"]
 
@@ -156,9 +156,12 @@ def check_one_noise_model(noise_std: float | None, noise: object) -> None:
 
 
 def doubts(result: xr.Dataset) -> list[str]:
-    """Return a message for each flag raised in an estimate."""
-    messages = []
-    for name, message in FLAG_MESSAGES.items():
+    """Return a message for each flag raised in an estimate or a waveform."""
+    texts, messages = FLAG_MESSAGES, []
+    if result.attrs["daskmra_kind"] == "waveform":
+        texts = WAVEFORM_MESSAGES
+        result = result.assign(not_converged=~(result["converged"] | result["no_signal"]))
+    for name, message in texts.items():
         if name in result:
             flags = result[name]
             for index in np.argwhere(flags.values):

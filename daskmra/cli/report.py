@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.recovering import waveform_doubts
 from daskmra.api.unbiasing import doubts
 from daskmra.variables import Axis
 
@@ -23,7 +22,7 @@ def json_report(result: xr.Dataset) -> str:
     if method := json.loads(result.attrs["options"]).get("method"):
         report["method"] = method
     report["notes"] = result.attrs["notes"].splitlines()
-    report["warnings"] = _doubts(result)
+    report["warnings"] = doubts(result)
     return json.dumps(report, indent=2, default=lambda value: value.item())
 
 
@@ -45,14 +44,10 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
         indent = "  " if counts.dims else ""
         lines += [(indent + name, text) for name, text in _findings(part, options, axis)]
     lines += [("note", note) for note in result.attrs["notes"].splitlines()]
-    lines += [("warning", doubt) for doubt in _doubts(result)]
+    lines += [("warning", doubt) for doubt in doubts(result)]
     lines += [("written", path) for path in written]
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
-
-
-def _doubts(result: xr.Dataset) -> list[str]:
-    return (waveform_doubts if result.attrs["daskmra_kind"] == "waveform" else doubts)(result)
 
 
 def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tuple[str, str]]:
