@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.carrying import label_name
+from daskmra.api.faults import located
 from daskmra.api.noise import noise_summary
-from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_source
+from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_opened
 from daskmra.api.unbiasing import FitOptions, check_one_noise_model, doubts, unbias
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, DaskmraWarning, check_integer, warn
@@ -22,7 +23,7 @@ from daskmra.io.axes import Pool
 from daskmra.io.observations import Observations, OpenOptions, Source, open_source
 from daskmra.io.storable import plain_label
 from daskmra.progress import progress_bar
-from daskmra.reduction.cleaning import Cleaning, Detrend, clean_rows
+from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError, clean_rows
 from daskmra.variables import Axis, format_attrs
 from daskmra.waveform.guide import Guide
 from daskmra.waveform.passes import Passes
@@ -91,7 +92,10 @@ def recover_signal(
     run = run_options(None, storage_options, timeout, progress)
     opened = open_source(source, opening)
     _check_size(opened, fit)
-    summary = summarize_source(source, opening, cleaning, run, lambda _: opened)
+    try:
+        summary = summarize_opened(opened, cleaning, run)
+    except InvalidRowError as error:
+        raise located(error, source, opening, cleaning) from None
     _check_count(int(summary["n_observations"].min()))
     if noise is not None:
         noise = noise_summary(noise, summary, opening, run)
@@ -115,8 +119,7 @@ def recover_signal(
     def half_guide(passes: Passes, half: int, where: dict[Any, int]) -> Guide | None:
         rows = passes.half(half)
         own = replace(opened, data=rows, dims=(opened.dims[0], opened.dims[-1]), coords={})
-        quiet = replace(run, progress=False)
-        part = summarize_source(rows, opening, cleaning, quiet, lambda _: own)
+        part = summarize_opened(own, cleaning, replace(run, progress=False))
         _check_count(2 * int(part["n_observations"]))
         return _guide(estimate_of(part, where), fit)
 

@@ -111,10 +111,13 @@ def summarize_source(
     opening = replace(opening, name_by_content=run.checkpoint is not None)
     opened = prepare(open_source(source, opening))
     try:
-        moments = reduce_rows(opened.array.data, cleaning, run)
+        return summarize_opened(opened, cleaning, run)
     except InvalidRowError as error:
         raise located(error, source, opening, cleaning) from None
 
+
+def summarize_opened(opened: Observations, cleaning: Cleaning, run: RunOptions) -> xr.Dataset:
+    moments = reduce_rows(opened.array.data, cleaning, run)
     axis, further = axis_of(opened), tuple(map(label_name, opened.dims[1:-1]))
     summary = _labelled(moments, axis, further).assign_coords(further_labels(opened))
     if opened.true_power is not None:

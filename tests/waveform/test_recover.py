@@ -48,6 +48,13 @@ def test_the_signal_is_centred_on_the_inputs_axis(result):
     assert json.loads(result.attrs["options"])["seed"] == 3
 
 
+def test_axes_that_are_named_and_pooled():
+    rows = xr.DataArray(observe(200).reshape(2, 100, N).T, dims=("depth", "shot", "day"))
+    found = daskmra.recover_signal(rows, dim="depth", row_dim="shot", pool="day", eta=ETA)
+    assert found["signal"].dims == ("depth",)
+    assert error(found["signal"]) < 0.08
+
+
 def test_many_sorted_rows_in_many_blocks(monkeypatch):
     """The search sees a sample of them, and each half must still have a mean scale of 1."""
     monkeypatch.setattr("daskmra.waveform.recovery._ROWS_TO_SEARCH", 128)
