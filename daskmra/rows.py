@@ -21,7 +21,7 @@ class RowReader(ABC):
         dtype: Of the decoded values that `read` returns.
         chunk_rows: Reads cut at multiples of this touch each stored chunk once.
         identity: Names the data and how it is decoded. It holds no credentials, and stays the
-            same when rows are appended.
+            same when rows are appended. Checkpoints hold its hash, so it must never be reworded.
     """
 
     shape: tuple[int, ...]

@@ -1,5 +1,6 @@
 """Telling URLs from paths, and keeping the credentials they carry out of what we write."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,6 +15,12 @@ _SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|signature|cooki
 
 def is_remote(location: str) -> bool:
     return _SCHEME.match(location) is not None
+
+
+def resolve(location: str | os.PathLike[str]) -> str:
+    """Return a URL as it is and a path in absolute form, since workers run in other folders."""
+    text = os.fspath(location).removeprefix("file://")
+    return text if is_remote(text) else os.path.abspath(os.path.expanduser(text))
 
 
 def redact(location: str) -> str:

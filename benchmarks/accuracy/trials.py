@@ -16,8 +16,8 @@ import xarray as xr
 import daskmra
 from benchmarks.accuracy import cases
 from benchmarks.accuracy.cases import LAWS, PAPER_SIGNALS, Case
+from daskmra.api.doubts import raised_flags
 from daskmra.inversion.wavelets import wavelet_invariants
-from daskmra.variables import FLAG_MESSAGES
 
 LOG2_COUNTS = range(4, 21, 2)
 # The paper learns η on its smooth spectra only.
@@ -103,7 +103,7 @@ def _measure(trial: Trial, method: Any, given: bool, law: str, work: Path) -> di
         "seconds": time.process_time() - start,
         "error": relative_error(result["power"].values, truth),
         "eta_miss": float(result["eta"]) - case.eta,
-        "flags": [name for name in FLAG_MESSAGES if result.get(name, False)],
+        "flags": list(raised_flags(result)),
         **(_calibration(result) if method == "adaptive" else {}),
         **(_wavelet_error(result) if "wavelet_features" in result else {}),
     }

@@ -6,9 +6,10 @@ from typing import Any
 import xarray as xr
 
 from daskmra.api.carrying import summary_attrs
-from daskmra.api.noise import noise_summary
+from daskmra.api.fit_options import FitOptions, Method
+from daskmra.api.noise import check_one_noise_model, noise_summary
 from daskmra.api.summaries import Groups, checkpoint_within, run_options, summarize_source
-from daskmra.api.unbiasing import FitOptions, Method, check_one_noise_model, unbias
+from daskmra.api.unbiasing import unbias
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.io.axes import Pool
 from daskmra.io.observations import Observations, OpenOptions, Source

@@ -4,8 +4,8 @@ import os
 
 import xarray as xr
 
-from daskmra.io.locations import redact
 from daskmra.io.results import read_result, write_result
+from daskmra.urls import redact
 from daskmra.variables import KINDS, Kind, check_format
 
 StoredResult = xr.Dataset | str | os.PathLike[str]

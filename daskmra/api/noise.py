@@ -6,11 +6,12 @@ import os
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from daskmra.api.carrying import summary_attrs
 from daskmra.api.files import as_result
-from daskmra.api.summaries import check_comparable, summarize_source
+from daskmra.api.summaries import check_comparable, check_whole, summarize_source
 from daskmra.errors import DaskmraError
 from daskmra.io.found import NotObservationsError
 from daskmra.io.joining import SAME_SPACING
@@ -20,6 +21,11 @@ from daskmra.reduction.graph import RunOptions
 from daskmra.variables import Axis
 
 _PAIR = "The observations and the noise recordings"
+
+
+def check_one_noise_model(noise_std: float | None, noise: object) -> None:
+    if noise_std is not None and noise is not None:
+        raise DaskmraError("Both noise_std and noise say what the noise is. Give only one of them.")
 
 
 def noise_summary(
@@ -57,3 +63,19 @@ def noise_summary(
         summary = as_result(noise, ("summary",))
     check_comparable(like, summary, _PAIR)
     return summary
+
+
+def matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:
+    """Return the noise's summary with its further dimensions in the order of the data's."""
+    check_whole(noise)
+    for dim in noise["n_observations"].dims:
+        wanted = summary[dim].values if dim in summary.dims else None
+        if wanted is None or not np.isin(wanted, noise[dim].values).all():
+            raise DaskmraError(
+                f"The noise recordings do not match the observations along {dim!r}. Give noise "
+                "with the same labels there, or without that dimension to use it for all."
+            )
+        noise = noise.sel({dim: wanted})
+    if not noise["n_observations"].all():
+        raise DaskmraError("Every row of the noise recordings was skipped. Give valid ones.")
+    return noise

@@ -12,12 +12,15 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.carrying import label_name
+from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.faults import located
-from daskmra.api.noise import noise_summary
+from daskmra.api.fit_options import FitOptions
+from daskmra.api.further import Where, each_label
+from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
 from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_opened
-from daskmra.api.unbiasing import FitOptions, check_one_noise_model, doubts, unbias
+from daskmra.api.unbiasing import unbias
 from daskmra.dilations import Dilations, Distribution, Normalization
-from daskmra.errors import DaskmraError, DaskmraWarning, check_integer, warn
+from daskmra.errors import DaskmraError, DaskmraWarning, check_integer
 from daskmra.inversion.adaptive import MAX_SAMPLES
 from daskmra.io.axes import Pool
 from daskmra.io.observations import Observations, OpenOptions, Source, open_source
@@ -97,42 +100,37 @@ def recover_signal(
     except InvalidRowError as error:
         raise located(error, source, opening, cleaning) from None
     _check_count(int(summary["n_observations"].min()))
+    floor = None
     if noise is not None:
-        noise = noise_summary(noise, summary, opening, run)
+        floor = matched_noise(summary, noise_summary(noise, summary, opening, run))
 
-    def estimate_of(summary: xr.Dataset, where: dict[Any, int]) -> xr.Dataset:
-        floor = noise
-        if isinstance(noise, xr.Dataset) and where:
-            labels = {d: counts[d].values[i] for d, i in where.items() if d in noise.dims}
-            floor = noise.sel(labels)
+    def estimate_of(summary: xr.Dataset, where: Where) -> xr.Dataset:
         # What matters of its doubts is said once, of the finished result.
         with warnings.catch_warnings(action="ignore", category=DaskmraWarning):
             return unbias(
                 summary,
                 eta=eta,
                 noise_std=noise_std,
-                noise=floor,
+                noise=None if floor is None else floor.isel(where, missing_dims="ignore"),
                 distribution=distribution,
                 normalization=normalization,
             )
 
-    def half_guide(passes: Passes, half: int, where: dict[Any, int]) -> Guide | None:
+    def half_guide(passes: Passes, half: int, where: Where) -> Guide | None:
         rows = passes.half(half)
         own = replace(opened, data=rows, dims=(opened.dims[0], opened.dims[-1]), coords={})
         part = summarize_opened(own, cleaning, replace(run, progress=False))
         _check_count(2 * int(part["n_observations"]))
         return _guide(estimate_of(part, where), fit)
 
-    counts = summary["n_observations"]
     estimate = estimate_of(summary, {})
     recoveries = []
-    for index in np.ndindex(counts.shape):
-        where = dict(zip(counts.dims, index, strict=True))
+    for where in each_label(summary):
         guide = _guide(estimate.isel(where), fit)
         if guide is None:
             recoveries.append(_nothing(opened.data.shape[-1], fit))
             continue
-        rows = opened.array.data[:, *index] if index else opened.array.data
+        rows = opened.array.data[:, *where.values()] if where else opened.array.data
         passes = Passes(rows, partial(clean_rows, cleaning=cleaning), run.timeout)
         halves = [half_guide(passes, half, where) for half in range(2)]
         with progress_bar("Recovering the signal from", passes.n_rows, show=progress) as advance:
@@ -145,8 +143,7 @@ def recover_signal(
         del options[name]
     options |= {"seed": seed, "max_iterations": max_iterations}
     result = result.assign_attrs(format_attrs("waveform"), options=json.dumps(options))
-    for message in doubts(result):
-        warn(message)
+    warn_of_doubts(result)
     return result
 
 

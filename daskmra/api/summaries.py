@@ -18,13 +18,13 @@ from daskmra.api.files import StoredResult, as_result
 from daskmra.errors import DaskmraError, check_number
 from daskmra.io.axes import Pool
 from daskmra.io.joining import SAME_SPACING, shared_attrs
-from daskmra.io.locations import resolve
 from daskmra.io.observations import Observations, OpenOptions, Source, open_source
 from daskmra.io.storable import plain_label
 from daskmra.reduction.bands import band_edges
 from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError
 from daskmra.reduction.graph import RunOptions, reduce_rows
 from daskmra.reduction.moments import Moments, merge_moments
+from daskmra.urls import resolve
 from daskmra.variables import Axis, format_attrs
 
 

@@ -2,74 +2,30 @@
 
 import json
 import math
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.files import StoredResult, as_result
-from daskmra.api.noise import noise_summary
+from daskmra.api.fit_options import FitOptions, Method
+from daskmra.api.further import each_label, opening_words
+from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
 from daskmra.api.summaries import check_whole, detrend_of, edges_of
 from daskmra.dilations import Dilations, Distribution, Normalization
-from daskmra.errors import DaskmraError, check_choice, check_number, warn
-from daskmra.inversion.adaptive import MAX_SAMPLES, TRIAL_ETAS, fit_adaptive
+from daskmra.errors import DaskmraError
+from daskmra.inversion.adaptive import TRIAL_ETAS, fit_adaptive
 from daskmra.inversion.detrending import allow_for_detrending
 from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
 from daskmra.inversion.wavelets import unbias_wavelet_invariants
 from daskmra.io.observations import Source
-from daskmra.variables import FLAG_MESSAGES, WAVEFORM_MESSAGES, Axis, format_attrs
+from daskmra.variables import Axis, format_attrs
 
-Method = Literal["adaptive", "paper"]
-
-MIN_SAMPLES = 16
 MIN_ROWS_TO_LEARN_ETA = 8
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """The options of `unbias`, checked on creation so that no pass is spent on a mistake."""
-
-    method: Method
-    eta: float | None
-    noise_std: float | None
-    smoothing: float | None
-    positive_transform: bool
-    wavelet_features: bool
-    dilations: Dilations
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("adaptive", "paper"))
-        if (self.method == "paper" or self.wavelet_features) and not self.dilations.is_uniform:
-            raise DaskmraError(
-                "The paper's method and its wavelet features hold for uniform dilations only; got "
-                f"{self.dilations.name}. Use the adaptive method, without wavelet_features."
-            )
-        limits = {"eta": self.dilations.eta_limit, "noise_std": math.inf, "smoothing": math.inf}
-        for name, limit in limits.items():
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, check_number(name, value, below=limit))
-
-    def check_size(self, n_samples: int) -> None:
-        if n_samples < MIN_SAMPLES:
-            raise DaskmraError(
-                f"Records of {n_samples} samples are too short: at least {MIN_SAMPLES} are needed. "
-                "If the samples lie along another axis, name it with dim (--dim)."
-            )
-        if self.method == "adaptive" and n_samples > MAX_SAMPLES:
-            raise DaskmraError(
-                f"Records of {n_samples:,} samples are too long for the adaptive method, which "
-                f"takes {MAX_SAMPLES:,}. Crop or decimate them, or use method='paper' "
-                "(--method paper)."
-            )
-
-    def recorded(self) -> dict[str, Any]:
-        plain = {name: value for name, value in vars(self).items() if name != "dilations"}
-        law = self.dilations
-        return plain | {"distribution": law.name, "normalization": law.normalization}
 
 
 def unbias(
@@ -120,16 +76,16 @@ def unbias(
     check_whole(summary)
     axis = Axis.of(summary)
     options.check_size(axis.n_samples)
-    measured = None if noise is None else _matched_noise(summary, noise_summary(noise, summary))
+    measured = None if noise is None else matched_noise(summary, noise_summary(noise, summary))
 
     counts = summary["n_observations"]
     fits = []
     # The matrices are small, and BLAS threads slow them down.
     with threadpool_limits(1):
-        for index in np.ndindex(counts.shape):
-            where = dict(zip(counts.dims, index, strict=True))
+        for where in each_label(summary):
             noise_part = None if measured is None else measured.isel(where, missing_dims="ignore")
-            fits.append(_fit(summary.isel(where), noise_part, options, _place(summary, where)))
+            place = opening_words(summary, where)
+            fits.append(_fit(summary.isel(where), noise_part, options, place))
 
     result = summary.drop_dims(["band", "other_band"])
     for name in fits[0]:
@@ -145,49 +101,8 @@ def unbias(
     recorded = json.loads(summary.attrs["options"]) | options.recorded()
     recorded["noise"] = None if measured is None else measured.attrs["source"]
     result = result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
-    for message in doubts(result):
-        warn(message)
+    warn_of_doubts(result)
     return result
-
-
-def check_one_noise_model(noise_std: float | None, noise: object) -> None:
-    if noise_std is not None and noise is not None:
-        raise DaskmraError("Both noise_std and noise say what the noise is. Give only one of them.")
-
-
-def doubts(result: xr.Dataset) -> list[str]:
-    """Return a message for each flag raised in an estimate or a waveform."""
-    texts, messages = FLAG_MESSAGES, []
-    if result.attrs["daskmra_kind"] == "waveform":
-        texts = WAVEFORM_MESSAGES
-        result = result.assign(not_converged=~(result["converged"] | result["no_signal"]))
-    for name, message in texts.items():
-        if name in result:
-            flags = result[name]
-            for index in np.argwhere(flags.values):
-                messages.append(_place(result, dict(zip(flags.dims, index, strict=True))) + message)
-    return messages
-
-
-def _place(result: xr.Dataset, where: dict[Any, int]) -> str:
-    labels = ", ".join(f"{dim}={result[dim].values[i]}" for dim, i in where.items())
-    return f"For {labels}: " if labels else ""
-
-
-def _matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:
-    """Return the noise's summary with its further dimensions in the order of the data's."""
-    check_whole(noise)
-    for dim in noise["n_observations"].dims:
-        wanted = summary[dim].values if dim in summary.dims else None
-        if wanted is None or not np.isin(wanted, noise[dim].values).all():
-            raise DaskmraError(
-                f"The noise recordings do not match the observations along {dim!r}. Give noise "
-                "with the same labels there, or without that dimension to use it for all."
-            )
-        noise = noise.sel({dim: wanted})
-    if not noise["n_observations"].all():
-        raise DaskmraError("Every row of the noise recordings was skipped. Give valid ones.")
-    return noise
 
 
 def _spectra_of(summary: xr.Dataset) -> Spectra:

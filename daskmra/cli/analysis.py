@@ -15,7 +15,8 @@ from daskmra.cli.outputs import Outputs
 @options.reporting
 @options.fitting
 @options.opening
-@options.reducing
+@options.cleaning
+@options.checkpoint
 @cluster_options
 @options.progress
 def estimate(sources: tuple[str, ...], **flags: Any) -> None:
@@ -35,7 +36,8 @@ def estimate(sources: tuple[str, ...], **flags: Any) -> None:
 @options.sources
 @options.reporting
 @options.opening
-@options.reducing
+@options.cleaning
+@options.checkpoint
 @cluster_options
 @options.progress
 def summarize(sources: tuple[str, ...], **flags: Any) -> None:

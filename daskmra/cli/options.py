@@ -58,7 +58,7 @@ opening = together(
     ),
 )
 
-reducing = together(
+cleaning = together(
     click.option(
         "--detrend",
         type=click.Choice(["constant", "linear"]),
@@ -66,7 +66,10 @@ reducing = together(
     ),
     click.option("--skip-invalid", is_flag=True, help="Leave out rows with NaN or infinity."),
     click.option("--zero-pad", is_flag=True, help="Replace NaN at the ends of rows with zeros."),
-    click.option("--checkpoint", metavar="DIR", help="Save progress here, and go on from it."),
+)
+
+checkpoint = click.option(
+    "--checkpoint", metavar="DIR", help="Save progress here, and go on from it."
 )
 
 law = together(
@@ -86,13 +89,17 @@ law = together(
     ),
 )
 
+known_moments = together(
+    click.option("--eta", type=float, help="Sd of the dilations.  [default: learned]"),
+    click.option("--noise-std", type=float, help="Sd of the noise per sample.  [default: learned]"),
+    click.option("--noise", metavar="PATH", help="Signal-free recordings, or their summary."),
+)
+
 fitting = together(
     click.option(
         "--method", type=click.Choice(["adaptive", "paper"]), default="adaptive", show_default=True
     ),
-    click.option("--eta", type=float, help="Sd of the dilations.  [default: learned]"),
-    click.option("--noise-std", type=float, help="Sd of the noise per sample.  [default: learned]"),
-    click.option("--noise", metavar="PATH", help="Signal-free recordings, or their summary."),
+    known_moments,
     click.option("--smoothing", type=float, help="Gaussian width in units of ω.  [default: rule]"),
     click.option(
         "--positive-transform",

@@ -6,14 +6,11 @@ import click
 
 import daskmra
 from daskmra.cli import options
-from daskmra.cli.analysis import estimate
 from daskmra.cli.cluster import Cluster, cluster_options
 from daskmra.cli.outputs import Outputs
 
-_AS_FOR_ESTIMATE = ("eta", "noise_std", "noise", "detrend", "skip_invalid", "zero_pad")
 
-
-@click.command(params=[flag for flag in estimate.params if flag.name in _AS_FOR_ESTIMATE])
+@click.command()
 @options.sources
 @options.reporting
 @click.option("--seed", type=int, default=0, show_default=True, help="Sets the random starts.")
@@ -24,8 +21,10 @@ _AS_FOR_ESTIMATE = ("eta", "noise_std", "noise", "detrend", "skip_invalid", "zer
     show_default=True,
     help="The most steps in fitting each set of rows.",
 )
+@options.known_moments
 @options.law
 @options.opening
+@options.cleaning
 @cluster_options
 @options.progress
 def recover(sources: tuple[str, ...], **flags: Any) -> None:

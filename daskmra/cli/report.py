@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.unbiasing import doubts
+from daskmra.api.doubts import doubts
+from daskmra.api.further import each_label, labels_at
 from daskmra.variables import Axis
 
 
@@ -34,15 +35,10 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
     if "method" in options:
         lines.append(("method", options["method"]))
     result = _with_errors(result)
-    counts = result["n_observations"]
-    for index in np.ndindex(counts.shape):
-        part = result.isel(dict(zip(counts.dims, index, strict=True)))
-        lines += [
-            (str(dim), str(result[dim].values[i]))
-            for dim, i in zip(counts.dims, index, strict=True)
-        ]
-        indent = "  " if counts.dims else ""
-        lines += [(indent + name, text) for name, text in _findings(part, options, axis)]
+    for where in each_label(result):
+        lines += labels_at(result, where).items()
+        findings = _findings(result.isel(where), options, axis)
+        lines += [(f"  {name}" if where else name, text) for name, text in findings]
     lines += [("note", note) for note in result.attrs["notes"].splitlines()]
     lines += [("warning", doubt) for doubt in doubts(result)]
     lines += [("written", path) for path in written]

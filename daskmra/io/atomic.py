@@ -9,7 +9,7 @@ from pathlib import Path
 
 from daskmra.errors import DaskmraError
 from daskmra.io.formats import ZARR_MARKERS
-from daskmra.io.locations import is_remote, redact, resolve
+from daskmra.urls import is_remote, redact, resolve
 
 
 def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from daskmra.errors import DaskmraError
 from daskmra.io.access import File
 
 Region = tuple[slice, ...]
@@ -144,3 +145,7 @@ class Catalog:
     refused: dict[str, str] = field(default_factory=dict)
     default: str | None = None
     notes: list[str] = field(default_factory=list)
+
+    def refusal(self, name: str, file: str) -> DaskmraError:
+        within = f"{name!r} in " if name else ""
+        return DaskmraError(f"Cannot read {within}{file}: {self.refused[name]}.")

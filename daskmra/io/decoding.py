@@ -42,6 +42,14 @@ class Decoding:
         )
 
     @property
+    def identity(self) -> str:
+        """Checkpoints hold a hash of this text, so it is part of their format."""
+        return (
+            f"Decoding(scale={self.scale!r}, offset={self.offset!r}, missing={self.missing!r}, "
+            f"unsigned={self.unsigned!r})"
+        )
+
+    @property
     def is_packed(self) -> bool:
         return self.scale != 1 or self.offset != 0
 

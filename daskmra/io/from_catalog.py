@@ -24,6 +24,7 @@ from daskmra.io.found import (
     rate_among,
     refuse_results,
 )
+from daskmra.io.storable import as_text
 from daskmra.io.stored_rows import StoredRows
 from daskmra.rows import RowReader
 
@@ -105,7 +106,7 @@ def _choose(catalog: Catalog, file: str, options: OpenOptions, least_ndim: int) 
         else:
             is_wanted = name == "" or f"/{name}".endswith(f"/{options.variable}")
         if is_wanted:
-            raise DaskmraError(f"Cannot read {f'{name!r} in ' if name else ''}{file}: {reason}.")
+            raise catalog.refusal(name, file)
     return choose_array(shapes, data, options, file, least_ndim)
 
 
@@ -143,9 +144,7 @@ def _read_label(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
     if values.ndim > len(dims):
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
     if values.dtype.kind in "STO":
-        items = values.ravel().tolist()
-        text = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items]
-        values = np.array(text, dtype=str).reshape(values.shape)
+        values = as_text(values)
     attrs = {k: v for k, v in entry.attrs.items() if k not in ("coordinates", "_Encoding")}
     stored = xr.Variable(dims, values.astype(values.dtype.newbyteorder("="), copy=False), attrs)
     with warnings.catch_warnings():

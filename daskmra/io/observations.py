@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
 from daskmra.io.arranging import Observations, arrange
-from daskmra.io.formats import list_file, list_store
 from daskmra.io.found import OpenOptions
 from daskmra.io.from_catalog import find_in_catalog
 from daskmra.io.from_python import find_in_object
 from daskmra.io.joining import join
-from daskmra.io.locations import redact, resolve
 from daskmra.io.paths import Target, expand
+from daskmra.urls import redact, resolve
 
 __all__ = ["Observations", "OpenOptions", "Source", "open_source"]
 
@@ -78,7 +77,5 @@ def _open_one(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> Obs
         within = [member.within, *([options.variable] if options.variable else [])]
         is_group = len(within) > 1 and not options.names_are_hints
         options = replace(options, variable="/".join(within) if is_group else member.within)
-    catalog = (list_store if member.is_store else list_file)(
-        member.file, options.allow_missing_chunks
-    )
+    catalog = member.catalog(options.allow_missing_chunks)
     return arrange(find_in_catalog(catalog, str(member.file), options, least_ndim), options)

@@ -10,8 +10,9 @@ from typing import Any
 
 from daskmra.errors import DaskmraError
 from daskmra.io.access import File
-from daskmra.io.formats import SUFFIXES, ZARR_MARKERS
-from daskmra.io.locations import resolve
+from daskmra.io.catalog import Catalog
+from daskmra.io.formats import SUFFIXES, ZARR_MARKERS, list_file, list_store
+from daskmra.urls import resolve
 
 _SOUND_SUFFIXES = {".wav", ".flac", ".ogg", ".aif", ".aiff"}
 
@@ -23,6 +24,9 @@ class Target:
     file: File
     is_store: bool = False
     within: str | None = None
+
+    def catalog(self, allow_missing_chunks: bool) -> Catalog:
+        return (list_store if self.is_store else list_file)(self.file, allow_missing_chunks)
 
 
 def expand(

@@ -11,7 +11,6 @@ import xarray as xr
 
 from daskmra.errors import DaskmraError
 from daskmra.io.atomic import staged
-from daskmra.io.formats import list_file, list_store
 from daskmra.io.paths import Target, expand
 from daskmra.io.storable import plain_label, storable
 from daskmra.io.zarr_array import open_store
@@ -89,9 +88,9 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not isinstance(target, Target):
         return xr.Dataset()
     file = target.file
-    catalog = (list_store if target.is_store else list_file)(file, False)
-    for name, reason in catalog.refused.items():
-        raise DaskmraError(f"Cannot read {f'{name!r} in ' if name else ''}{file}: {reason}.")
+    catalog = target.catalog(allow_missing_chunks=False)
+    for name in catalog.refused:
+        raise catalog.refusal(name, str(file))
     if "daskmra_kind" not in catalog.group_attrs.get("", {}):
         return xr.Dataset()
     kind = catalog.group_attrs[""]["daskmra_kind"]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 # These would be taken for instructions by whatever reads the file next.
 _RESERVED = re.compile(
@@ -53,6 +54,12 @@ def _is_number(value: Any) -> bool:
     return type(value) is float and bool(np.isfinite(value))
 
 
+def as_text(values: NDArray[Any]) -> NDArray[np.str_]:
+    items = values.ravel().tolist()
+    text = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items]
+    return np.array(text, dtype=str).reshape(values.shape)
+
+
 def plain_label(label: xr.Variable) -> xr.Variable:
     """Return a label in memory, as numbers, dates or text."""
     values = np.asarray(label.values)
@@ -60,9 +67,7 @@ def plain_label(label: xr.Variable) -> xr.Variable:
         dates = pd.to_datetime(values.ravel(), utc=True).tz_localize(None)
         values = dates.to_numpy().reshape(values.shape)
     elif values.dtype.kind in "OST":
-        items = values.ravel().tolist()
-        text = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items]
-        values = np.array(text, dtype=str).reshape(values.shape)
+        values = as_text(values)
     attrs = plain_attrs(label.attrs)
     if values.dtype.kind in "mM":
         attrs = {name: value for name, value in attrs.items() if name not in ("units", "calendar")}

@@ -43,7 +43,7 @@ class StoredRows(RowReader):
         self._per_stored_row = math.prod(others[:n_pooled])
         self.shape = (stored_rows * self._per_stored_row, *others[n_pooled:])
         self.dtype = decoding.dtype(entry.dtype)
-        self.identity = f"{name} axes={self._order} pooled={n_pooled} {decoding}"
+        self.identity = f"{name} axes={self._order} pooled={n_pooled} {decoding.identity}"
         if self._descending:
             self.identity += " descending"
 

@@ -24,15 +24,13 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskmra.errors import DaskmraError
-from daskmra.io.locations import is_remote, redact
+from daskmra.io.catalog import Region
 from daskmra.io.zarr_buffers import empty_bytes
 from daskmra.io.zarr_codecs import Decoder, Metadata, in_memory
 from daskmra.io.zarr_files import Extent, is_zip, open_files
 from daskmra.io.zarr_shards import ABSENT, Sharding, read_together
 from daskmra.rows import BLOCK_BYTES
-from daskmra.urls import describe_error
-
-Region = tuple[slice, ...]
+from daskmra.urls import describe_error, is_remote, redact
 
 
 def open_store(location: str, storage_options: dict[str, Any] | None = None) -> Store:

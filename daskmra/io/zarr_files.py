@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import fsspec
 import numpy as np
 
-from daskmra.io.locations import is_remote
 from daskmra.io.zarr_buffers import Bytes, empty_bytes
+from daskmra.urls import is_remote, redact
 
 
 class Extent(NamedTuple):
@@ -31,9 +31,7 @@ class Files(Protocol):
 
 
 def is_zip(location: str) -> bool:
-    return (
-        (location.partition("?")[0] if is_remote(location) else location).lower().endswith(".zip")
-    )
+    return redact(location).rstrip("/").lower().endswith(".zip")
 
 
 def open_files(location: str, storage_options: dict[str, Any] | None) -> Files:

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from daskmra.api.doubts import raised_flags
+from daskmra.api.further import each_label, labels_at
 from daskmra.errors import DaskmraError
 
-ESTIMATE, MEASURED, TRUTH, DOUBT = "#0072B2", "#D55E00", "black", "#B00020"
+ESTIMATE, MEASURED, TRUTH, _DOUBT = "#0072B2", "#D55E00", "black", "#B00020"
 _MOST_ROWS = 24
 
 
@@ -34,15 +37,25 @@ def rows_of(
         )
     figure = NotebookFigure((row_size[0], row_size[1] * counts.size), layout="constrained")
     parts = []
-    for row, index in zip(
-        figure.subfigures(counts.size, squeeze=False).flat, np.ndindex(counts.shape), strict=True
-    ):
-        where = dict(zip(counts.dims, index, strict=True))
+    rows = figure.subfigures(counts.size, squeeze=False).flat
+    for row, where in zip(rows, each_label(result), strict=True):
         if where:
-            title = ", ".join(f"{dim} = {result[dim].values[i]}" for dim, i in where.items())
+            title = ", ".join(map(" = ".join, labels_at(result, where).items()))
             row.suptitle(title, fontweight="bold", parse_math=False)
         parts.append((row, result.isel(where)))
     return figure, iter(parts)
+
+
+def set_headline(axes: Axes, part: xr.Dataset) -> None:
+    """Title a panel with the count of rows, η and any warnings."""
+    title = f"{int(part['n_observations']):,} observations"
+    if np.isfinite(part["eta"]):
+        title += f", η = {float(part['eta']):.3f}"
+        if part.get("eta_std", 0) > 0:
+            title += f" ± {float(part['eta_std']):.2g}"
+    if flags := raised_flags(part):
+        title += "\nwarning: " + ", ".join(flags).replace("_", " ")
+    axes.set_title(title, color=_DOUBT if flags else "black")
 
 
 def label(variable: xr.DataArray, name: str, unitless: str = "") -> str:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from daskmra.api.summaries import detrend_of
 from daskmra.inversion.detrending import first_fitted_bin
-from daskmra.plotting.layout import DOUBT, ESTIMATE, MEASURED, TRUTH, label, rows_of
-from daskmra.variables import FLAG_MESSAGES, Axis
+from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
+from daskmra.variables import Axis
 
 _VISIBLE_SHARE = 0.005
 
@@ -76,16 +76,7 @@ def _draw_power(axes: Axes, part: xr.Dataset) -> None:
     if visible.size:
         axes.set_xlim(right=frequency[min(int(1.2 * visible[-1]) + 4, frequency.size - 1)])
     axes.legend(frameon=False)
-
-    title = f"{int(part['n_observations']):,} observations"
-    if np.isfinite(part["eta"]):
-        title += f", η = {float(part['eta']):.3f}"
-        if part.get("eta_std", 0) > 0:
-            title += f" ± {float(part['eta_std']):.2g}"
-    doubts = [name.replace("_", " ") for name in FLAG_MESSAGES if part.get(name, False)]
-    if doubts:
-        title += "\nwarning: " + ", ".join(doubts)
-    axes.set_title(title, color=DOUBT if doubts else "black")
+    set_headline(axes, part)
 
 
 def _draw_fit(axes: Axes, part: xr.Dataset) -> None:

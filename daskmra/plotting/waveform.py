@@ -5,8 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskmra.plotting.layout import DOUBT, ESTIMATE, MEASURED, label, rows_of
-from daskmra.variables import WAVEFORM_MESSAGES
+from daskmra.plotting.layout import ESTIMATE, MEASURED, label, rows_of, set_headline
 
 _VISIBLE_SHARE = 0.03
 _HALVES = (("first half", MEASURED), ("second half", "#009E73"))
@@ -19,7 +18,7 @@ def plot_waveform(result: xr.Dataset) -> Figure:
         x = _positions(part)
         whole, detail = row.subplots(2)
         whole.plot(x, part["signal"], color=ESTIMATE, linewidth=1.2)
-        _title(whole, part)
+        set_headline(whole, part)
         _draw_halves(detail, x.values, part)
         for axes in (whole, detail):
             axes.set_xlabel(label(x, str(x.name)), parse_math=False)
@@ -31,18 +30,6 @@ def plot_waveform(result: xr.Dataset) -> Figure:
 def _positions(part: xr.Dataset) -> xr.DataArray:
     dims = part["signal"].dims
     return next((label for label in part.coords.values() if label.dims == dims), part[dims[0]])
-
-
-def _title(axes: Axes, part: xr.Dataset) -> None:
-    title = f"{int(part['n_observations']):,} observations"
-    if np.isfinite(part["eta"]):
-        title += f", η = {float(part['eta']):.3f}"
-    doubts = [name.replace("_", " ") for name in WAVEFORM_MESSAGES if part.get(name, False)]
-    if not (part["converged"] or part["no_signal"]):
-        doubts.append("not converged")
-    if doubts:
-        title += "\nwarning: " + ", ".join(doubts)
-    axes.set_title(title, color=DOUBT if doubts else "black")
 
 
 def _draw_halves(axes: Axes, x: np.ndarray, part: xr.Dataset) -> None:

@@ -21,9 +21,9 @@ from daskmra.io.access import File
 from daskmra.io.catalog import Catalog, Entry
 from daskmra.io.formats import ZARR_MARKERS
 from daskmra.io.zarr_array import ZarrArray, open_store
+from daskmra.io.zarr_codecs import Metadata
+from daskmra.io.zarr_files import is_zip
 from daskmra.rows import BLOCK_BYTES
-
-Metadata = dict[str, Any]
 
 
 def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
@@ -31,7 +31,7 @@ def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
     with file.reading("the Zarr store"):
         catalog = _list(file, allow_missing_chunks)
         # The coordinates of an array that is named by its own path lie beside it.
-        if (entry := catalog.entries.get("")) and entry.dims and not _is_zip(file):
+        if (entry := catalog.entries.get("")) and entry.dims and not is_zip(file.location):
             parent = replace(file, location=posixpath.dirname(file.location.rstrip("/")))
             if _metadata(*parent.filesystem()) is not None:
                 return replace(_list(parent, allow_missing_chunks), default=file.name)
@@ -63,13 +63,9 @@ def _list(file: File, allow_missing_chunks: bool) -> Catalog:
     return catalog
 
 
-def _is_zip(file: File) -> bool:
-    return file.name.lower().endswith(".zip")
-
-
 @contextmanager
 def _filesystem(file: File) -> Iterator[tuple[fsspec.AbstractFileSystem, str]]:
-    if not _is_zip(file):
+    if not is_zip(file.location):
         yield file.filesystem()
         return
     with file.open() as stream:

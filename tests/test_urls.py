@@ -1,7 +1,6 @@
 import pytest
 
-from daskmra.io.locations import redact, resolve
-from daskmra.urls import describe_error
+from daskmra.urls import describe_error, redact, resolve
 
 
 @pytest.mark.parametrize(

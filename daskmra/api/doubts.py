@@ -1,0 +1,69 @@
+"""The flags that a result can raise, and their warnings."""
+
+import xarray as xr
+
+from daskmra.api.further import each_label, opening_words
+from daskmra.errors import warn
+
+# What each flag means to the user, and what to do about it.
+_OF_AN_ESTIMATE = {
+    "no_signal": (
+        "No signal was detected above the noise, so power is 0 and power_upper is the limit of "
+        "detection. Add observations, or check variable (--variable) and dim (--dim)."
+    ),
+    "eta_unidentified": (
+        "These data do not identify η, so the spectrum may be far off. "
+        "Give eta (--eta) if you know it, or add observations."
+    ),
+    "poor_fit": (
+        "The model does not fit: the rows vary by more than shift, stretch, gain and noise. Look "
+        "for different signals mixed, or try detrend (--detrend), noise (--noise) or another "
+        "distribution (--distribution)."
+    ),
+    "near_nyquist": (
+        "The signal has energy near the Nyquist frequency, where compressed copies are lost or "
+        "aliased and noise is hard to tell from signal. Sample faster, or give noise_std "
+        "(--noise-std)."
+    ),
+}
+
+_OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
+    "no_signal": (
+        "No signal was detected above the noise, so signal is 0. Add observations, or check "
+        "variable (--variable) and dim (--dim)."
+    ),
+    "eta_unidentified": (
+        "The rows' spectra do not identify η, so the signal may be blurred or of the wrong "
+        "length. Give eta (--eta) if you know it, or add observations."
+    ),
+    "poor_reproducibility": (
+        "Two independent halves of the rows do not give the same signal, so it may be made of "
+        "noise. Add observations, or see whether another seed (--seed) gives the same."
+    ),
+    "not_converged": (
+        "The fit of the signal did not converge. Raise max_iterations (--max-iterations). If that "
+        "does not help, the signal is too long and detailed for dilations this wide."
+    ),
+}
+
+
+def raised_flags(part: xr.Dataset) -> dict[str, str]:
+    """Return the name and the message of each flag raised, for one label of a result."""
+    messages = _OF_AN_ESTIMATE
+    if part.attrs["daskmra_kind"] == "waveform":
+        messages = _OF_A_WAVEFORM
+        part = part.assign(not_converged=not (part["converged"] or part["no_signal"]))
+    return {name: message for name, message in messages.items() if part.get(name, False)}
+
+
+def doubts(result: xr.Dataset) -> list[str]:
+    return [
+        opening_words(result, where) + message
+        for where in each_label(result)
+        for message in raised_flags(result.isel(where)).values()
+    ]
+
+
+def warn_of_doubts(result: xr.Dataset) -> None:
+    for message in doubts(result):
+        warn(message)

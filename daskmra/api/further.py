@@ -1,0 +1,25 @@
+"""Going through a result one label of its further dimensions at a time."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import xarray as xr
+
+Where = dict[Hashable, int]
+
+
+def each_label(result: xr.Dataset) -> Iterator[Where]:
+    """Yield each position along the further dimensions, in C order, as `isel` takes it."""
+    counts = result["n_observations"]
+    for index in np.ndindex(counts.shape):
+        yield dict(zip(counts.dims, index, strict=True))
+
+
+def labels_at(result: xr.Dataset, where: Where) -> dict[str, str]:
+    return {str(dim): str(result[dim].values[i]) for dim, i in where.items()}
+
+
+def opening_words(result: xr.Dataset, where: Where) -> str:
+    """Return the start of a message about one label, or "" if there are no further dimensions."""
+    labels = ", ".join(f"{dim}={label}" for dim, label in labels_at(result, where).items())
+    return labels and f"For {labels}: "
