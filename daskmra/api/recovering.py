@@ -182,7 +182,7 @@ def _guide(estimate: xr.Dataset, fit: FitOptions) -> Guide | None:
         floor,
         first_bin=first_bin,
         eta=float(estimate["eta"]),
-        learns_eta=fit.eta is None,
+        eta_std=float(estimate["eta_std"]),
         is_detrended=detrend_of(estimate) is not None,
         dilations=fit.dilations,
     )

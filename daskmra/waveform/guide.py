@@ -21,6 +21,7 @@ class Guide:
         power: |f̂|²/n in each bin, zero outside the band.
         precision: One over the noise's variance in each bin; zero for bins that are ignored.
         band: The number of bins that the signal may occupy.
+        eta_std: The standard error of `eta`; 0 holds η still.
     """
 
     n_samples: int
@@ -29,7 +30,7 @@ class Guide:
     precision: Real
     band: int
     eta: float
-    learns_eta: bool
+    eta_std: float
     is_detrended: bool
     dilations: Dilations
 
@@ -43,7 +44,7 @@ class Guide:
         *,
         first_bin: int,
         eta: float,
-        learns_eta: bool,
+        eta_std: float,
         is_detrended: bool,
         dilations: Dilations,
     ) -> "Guide":
@@ -67,7 +68,7 @@ class Guide:
             precision=used * level / noise,
             band=band,
             eta=eta,
-            learns_eta=learns_eta and eta > 0,
+            eta_std=eta_std if eta > 0 else 0.0,
             is_detrended=is_detrended,
             dilations=dilations,
         )

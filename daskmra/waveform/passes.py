@@ -22,6 +22,7 @@ from daskmra.waveform.search import search
 Clean = Callable[[NDArray[Any], int], NDArray[np.float64]]
 
 _LONGEST_RUN, _RUNS_IN_A_GROUP = 64, 8
+_AMPLE_TASKS, _LEAST_ROWS_IN_A_TASK = 8, 512
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Passes:
         self._check_access = None if reader is None else reader.check_access
         if reader is None:
             array = array.rechunk(("auto", -1), block_size_limit=BLOCK_BYTES)
+        array = array.rechunk({0: _split(array.chunks[0])})
         self._array, self._clean, self._timeout = array, clean, timeout
         self.n_rows = array.shape[0]
         self._spans = list(pairwise(accumulate(array.chunks[0], initial=0)))
@@ -102,6 +104,12 @@ class Passes:
         return run_tasks(
             tasks, combine, advance, timeout=self._timeout, check_access=self._check_access
         )
+
+
+def _split(chunks: tuple[int, ...]) -> tuple[int, ...]:
+    """Cut up chunks that are too few to share out, since a row costs far more than its read."""
+    most = max(_LEAST_ROWS_IN_A_TASK, -(-sum(chunks) // _AMPLE_TASKS))
+    return tuple(min(most, size - start) for size in chunks for start in range(0, size, most))
 
 
 def _select(selection: Selection, block: NDArray[Any], block_info: Any = None) -> NDArray[Any]:

@@ -70,7 +70,7 @@ def recover(
             halves.append(climb)
         one, other = map(_waveform, halves)
         with _Stage(passes, Selection(passes.n_rows), _WHOLE_SHARE, report) as weigh:
-            eta = float(np.mean([c.model.eta for c in halves])) if guide.learns_eta else guide.eta
+            eta = float(np.mean([c.model.eta for c in halves])) if guide.eta_std else guide.eta
             whole = _finish(_join(one, other, eta, guide, weigh), weigh, max_iterations)
 
     signal = centred(_waveform(whole))

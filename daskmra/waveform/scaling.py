@@ -15,6 +15,11 @@ _LEAST_CERTAINTY = 0.15
 _MOST_STRETCH, _MOST_ETA_CHANGE = 0.05, 0.1
 # A change is made if it exceeds this many of its standard errors.
 _NOTABLE = 0.7
+# The grid puts the rows' relative spread out by about this much, however many they are.
+_GRID_ERROR = 0.005
+# Only faint, compressed rows tell a smaller η from a longer signal, so little of an error shows.
+_SHARE_SHOWN = 0.3
+_BEYOND_CHANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,12 @@ class Rescaling:
         response = min(2 * certainty, 1.0)
         stretch = np.clip(model.eta * mean / response, -_MOST_STRETCH, _MOST_STRETCH)
         surprise, spread = abs(mean) / math.sqrt(certainty), 0.0
-        if model.guide.learns_eta:
+        if model.guide.eta_std:
             room = min(_MOST_ETA_CHANGE, (model.guide.dilations.eta_limit / model.eta - 1) / 2)
             excess = (square - mean**2 - 1) / 2
-            spread = np.clip(excess / response**2, -_MOST_ETA_CHANGE, room)
+            excess_sd = math.hypot(certainty / math.sqrt(evidence.count), _GRID_ERROR)
+            spread = _eta_change(model, excess, excess_sd, response**2)
+            spread = np.clip(spread, -_MOST_ETA_CHANGE, room)
             surprise = max(surprise, abs(spread) * response**2 / certainty)
         return cls(1 + stretch, 1 + spread, surprise * math.sqrt(evidence.count) > _NOTABLE)
 
@@ -53,3 +60,14 @@ class Rescaling:
     def carry(self, vector: Real, model: Model) -> Real:
         """Stretch what goes with the model's signal, so that the two stay in phase."""
         return filtered(stretched(vector, self.stretch), model.guide.in_band)
+
+
+def _eta_change(model: Model, excess: float, excess_sd: float, response: float) -> float:
+    """Weigh the rows' excess spread against the guide's η, which a wrong law can mislead.
+
+    The guide's pull is bounded, as in Huber's loss, so rows that plainly disagree prevail.
+    """
+    weight = (excess_sd * model.eta / model.guide.eta_std) ** 2 / _SHARE_SHOWN
+    both = (excess + weight * (model.guide.eta / model.eta - 1)) / (response + weight)
+    slack = _BEYOND_CHANCE * excess_sd
+    return min(max(both, (excess - slack) / response), (excess + slack) / response)

@@ -20,7 +20,7 @@ _STEPS = 6
 def search(spectra: Spectra, guide: Guide, random: np.random.Generator) -> Model:
     """Return the likeliest waveform found. Nothing but these rows and `random` sets its phases."""
     # So few rows say less about η than the guide does.
-    held = replace(guide, learns_eta=False)
+    held = replace(guide, eta_std=0.0)
     stride = max(1, len(spectra) // _ROWS_TO_SCREEN)
     few, some, every = (_weigher(spectra[::n]) for n in (stride, max(1, stride // 2), 1))
 

@@ -10,22 +10,23 @@ from daskmra.waveform.guide import Guide
 from daskmra.waveform.likelihood import Model, spectra_of
 from daskmra.waveform.passes import Selection
 from daskmra.waveform.prior import Frame
+from daskmra.waveform.scaling import Rescaling
 from daskmra.waveform.shapes import Stretcher, aligned, filtered, stretched
 from tests.waveform.truth import N, X, copies, observe, pulse
 
 ETA, NOISE_STD = 0.2, 1.5
 
 
-def model_of(distribution="uniform", normalization="linf"):
+def model_of(distribution="uniform", normalization="linf", noise_std=NOISE_STD):
     power = abs(np.fft.rfft(pulse(X))) ** 2
     guide = Guide.of(
         N,
         power,
         power,
-        np.full(power.size, N * NOISE_STD**2),
+        np.full(power.size, N * noise_std**2),
         first_bin=0,
         eta=ETA,
-        learns_eta=True,
+        eta_std=0.01,
         is_detrended=False,
         dilations=Dilations.of(distribution, normalization),
     )
@@ -98,3 +99,19 @@ def test_the_halves_share_no_row_and_span_the_data(n_rows):
     assert one.mean() == pytest.approx(0.5, abs=0.01)
     assert np.flatnonzero(one).mean() == pytest.approx(n_rows / 2, rel=0.07)
     np.testing.assert_array_equal(Selection(n_rows, 0).mask(13, 29), one[13:29])
+
+
+@pytest.mark.parametrize(
+    ("true_eta", "eta_std", "follows_the_rows"),
+    [(0.205, 1e-4, False), (0.205, 0.1, True), (0.25, 1e-4, True)],
+)
+def test_the_guides_eta_holds_unless_it_is_unsure_or_plainly_wrong(
+    true_eta, eta_std, follows_the_rows
+):
+    model = model_of(noise_std=0.5)
+    model = replace(model, guide=replace(model.guide, eta_std=eta_std))
+    scales = 1 + true_eta * np.sqrt(3) * np.linspace(-1, 1, 2000)
+    rows = observe(2000, noise_std=0.5, draw=lambda random, count: scales)
+    spread = Rescaling.wanted(model, model.weigh(spectra_of(rows, model.guide))).spread
+    assert (spread > 1.003) == follows_the_rows
+    assert 0.999 < spread < true_eta / ETA
