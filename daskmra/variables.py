@@ -59,14 +59,18 @@ VARIABLES = {
     "power_lower": Variable("lower end of the pointwise 95% interval of power", _SPECTRUM, "power"),
     "power_upper": Variable("upper end of the pointwise 95% interval of power", _SPECTRUM, "power"),
     "eta_std": Variable("standard error of eta"),
+    "gain_std": Variable("standard deviation of the rows' gains, over their mean"),
     "fitted_power": Variable("mean periodogram that the fit predicts", _SPECTRUM, "power"),
     "residual": Variable("mean periodogram less the fit, in standard errors", _SPECTRUM),
     "misfit": Variable("-2 log marginal likelihood, comparable between fits of one summary"),
+    "distribution": Variable("law of the dilations assumed", ("distribution",)),
+    "normalization": Variable("norm that the dilations were assumed to keep", ("normalization",)),
     "trial_eta": Variable("trial value of eta", ("trial_eta",)),
     "eta_profile": Variable("misfit of the coarse search, above its least", ("trial_eta",)),
     "no_signal": Variable("no signal was detected"),
     "eta_unidentified": Variable("the data do not identify eta"),
     "poor_fit": Variable("the model does not fit the data"),
+    "wrong_distribution": Variable("the dilations do not follow the distribution assumed"),
     "near_nyquist": Variable("the signal has energy near the Nyquist frequency"),
 }
 

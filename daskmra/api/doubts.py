@@ -2,14 +2,15 @@
 
 import xarray as xr
 
-from daskmra.api.further import each_label, opening_words
+from daskmra.api.further import each_label, misfit_above_least, opening_words
 from daskmra.errors import warn
 
 # What each flag means to the user, and what to do about it.
 _OF_AN_ESTIMATE = {
     "no_signal": (
         "No signal was detected above the noise, so power is 0 and power_upper is the limit of "
-        "detection. Add observations, or check variable (--variable) and dim (--dim)."
+        "detection. Add observations, or check variable (--variable), dim (--dim) and any noise "
+        "that you gave."
     ),
     "eta_unidentified": (
         "These data do not identify η, so the spectrum may be far off. "
@@ -17,8 +18,13 @@ _OF_AN_ESTIMATE = {
     ),
     "poor_fit": (
         "The model does not fit: the rows vary by more than shift, stretch, gain and noise. Look "
-        "for different signals mixed, or try detrend (--detrend), noise (--noise) or another "
-        "distribution (--distribution)."
+        "for different signals mixed, or try detrend (--detrend), noise (--noise), or another "
+        "distribution (--distribution) or normalization (--normalization)."
+    ),
+    "wrong_distribution": (
+        "The stretches do not follow the law that was assumed, so η and the result may be far "
+        "off. Give estimate or unbias several, as in distribution=['uniform', 'normal'] "
+        "(--distribution uniform,normal), and use the one of least misfit."
     ),
     "near_nyquist": (
         "The signal has energy near the Nyquist frequency, where compressed copies are lost or "
@@ -30,7 +36,7 @@ _OF_AN_ESTIMATE = {
 _OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
     "no_signal": (
         "No signal was detected above the noise, so signal is 0. Add observations, or check "
-        "variable (--variable) and dim (--dim)."
+        "variable (--variable), dim (--dim) and any noise that you gave."
     ),
     "eta_unidentified": (
         "The rows' spectra do not identify η, so the signal may be blurred or of the wrong "
@@ -57,9 +63,11 @@ def raised_flags(part: xr.Dataset) -> dict[str, str]:
 
 
 def doubts(result: xr.Dataset) -> list[str]:
+    """Return every warning. Of laws that are compared, only the one that fits best has a say."""
     return [
         opening_words(result, where) + message
         for where in each_label(result)
+        if not misfit_above_least(result, where) > 0
         for message in raised_flags(result.isel(where)).values()
     ]
 

@@ -6,11 +6,10 @@ from typing import Any
 import xarray as xr
 
 from daskmra.api.carrying import summary_attrs
-from daskmra.api.fit_options import FitOptions, Method
+from daskmra.api.fit_options import Distributions, FitOptions, Laws, Method, Normalizations
 from daskmra.api.noise import check_one_noise_model, noise_summary
 from daskmra.api.summaries import Groups, checkpoint_within, run_options, summarize_source
 from daskmra.api.unbiasing import unbias
-from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.io.axes import Pool
 from daskmra.io.observations import Observations, OpenOptions, Source
 from daskmra.reduction.cleaning import Cleaning, Detrend
@@ -40,18 +39,16 @@ def estimate(
     smoothing: float | None = None,
     positive_transform: bool = False,
     wavelet_features: bool = False,
-    distribution: Distribution = "uniform",
-    normalization: Normalization = "linf",
+    distribution: Distributions = "uniform",
+    normalization: Normalizations = "linf",
 ) -> xr.Dataset:
     """Open, summarize and unbias observations.
 
     The options are those of `open_observations`, `summarize` and `unbias`. `noise` is signal-free
     recordings, which are opened and cleaned as the observations are, or their summary.
     """
-    dilations = Dilations.of(distribution, normalization)
-    fit = FitOptions(
-        method, eta, noise_std, smoothing, positive_transform, wavelet_features, dilations
-    )
+    laws = Laws.of(distribution, normalization)
+    fit = FitOptions(method, eta, noise_std, smoothing, positive_transform, wavelet_features, laws)
     check_one_noise_model(noise_std, noise)
     opening = OpenOptions(
         variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool

@@ -1,16 +1,57 @@
 """The options of the in-memory fit."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Literal
 
-from daskmra.dilations import Dilations
+from daskmra.api.further import Where
+from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, check_choice, check_number
 from daskmra.inversion.adaptive import MAX_SAMPLES
 
 Method = Literal["adaptive", "paper"]
+Distributions = Distribution | Sequence[Distribution]
+Normalizations = Normalization | Sequence[Normalization]
 
 MIN_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The laws of dilation to fit.
+
+    Attributes:
+        labels: The names given, for each option that was a list and so becomes a dimension.
+    """
+
+    grid: list[list[Dilations]]
+    labels: dict[str, list[str]]
+
+    @classmethod
+    def of(cls, distribution: Distributions, normalization: Normalizations) -> "Laws":
+        given = {"distribution": distribution, "normalization": normalization}
+        lists = {name: v for name, v in given.items() if isinstance(v, list | tuple)}
+        shapes, norms = (lists.get(name, [value]) for name, value in given.items())
+        if not (shapes and norms):
+            raise DaskmraError("The list of laws to compare is empty. Give at least one.")
+        grid = [[Dilations.of(shape, norm) for norm in norms] for shape in shapes]
+        names = {"distribution": [row[0].name for row in grid], "normalization": list(norms)}
+        for option, values in names.items():
+            if len(set(values)) < len(values):
+                raise DaskmraError(f"{option} names one law twice: {values}. Give each once.")
+        return cls(grid, {option: names[option] for option in lists})
+
+    def __iter__(self) -> Iterator[Dilations]:
+        return chain.from_iterable(self.grid)
+
+    def at(self, where: Where) -> Dilations:
+        return self.grid[where.get("distribution", 0)][where.get("normalization", 0)]
+
+    def recorded(self) -> dict[str, Any]:
+        first = self.grid[0][0]
+        return {"distribution": first.name, "normalization": first.normalization} | self.labels
 
 
 @dataclass(frozen=True)
@@ -23,16 +64,18 @@ class FitOptions:
     smoothing: float | None
     positive_transform: bool
     wavelet_features: bool
-    dilations: Dilations
+    laws: Laws
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("adaptive", "paper"))
-        if (self.method == "paper" or self.wavelet_features) and not self.dilations.is_uniform:
+        if self.method == "paper" and (self.laws.labels or not self.laws.at({}).is_uniform):
             raise DaskmraError(
-                "The paper's method and its wavelet features hold for uniform dilations only; got "
-                f"{self.dilations.name}. Use the adaptive method, without wavelet_features."
+                "The paper's method takes one law, and holds for uniform dilations only; got "
+                "{distribution} and {normalization}. ".format(**self.laws.recorded())
+                + "Use the adaptive method."
             )
-        limits = {"eta": self.dilations.eta_limit, "noise_std": math.inf, "smoothing": math.inf}
+        eta_limit = min(law.eta_limit for law in self.laws)
+        limits = {"eta": eta_limit, "noise_std": math.inf, "smoothing": math.inf}
         for name, limit in limits.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_number(name, value, below=limit))
@@ -51,6 +94,5 @@ class FitOptions:
             )
 
     def recorded(self) -> dict[str, Any]:
-        plain = {name: value for name, value in vars(self).items() if name != "dilations"}
-        law = self.dilations
-        return plain | {"distribution": law.name, "normalization": law.normalization}
+        plain = {name: value for name, value in vars(self).items() if name != "laws"}
+        return plain | self.laws.recorded()

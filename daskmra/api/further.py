@@ -1,11 +1,14 @@
 """Going through a result one label of its further dimensions at a time."""
 
+import math
 from collections.abc import Hashable, Iterator
 
 import numpy as np
 import xarray as xr
 
 Where = dict[Hashable, int]
+
+LAW_DIMS = frozenset({"distribution", "normalization"})
 
 
 def each_label(result: xr.Dataset) -> Iterator[Where]:
@@ -23,3 +26,11 @@ def opening_words(result: xr.Dataset, where: Where) -> str:
     """Return the start of a message about one label, or "" if there are no further dimensions."""
     labels = ", ".join(f"{dim}={label}" for dim, label in labels_at(result, where).items())
     return labels and f"For {labels}: "
+
+
+def misfit_above_least(result: xr.Dataset, where: Where) -> float:
+    """Return how far a law trails the best of those compared, or NaN if none are."""
+    if LAW_DIMS.isdisjoint(where):
+        return math.nan
+    rivals = result["misfit"].isel({dim: i for dim, i in where.items() if dim not in LAW_DIMS})
+    return float(result["misfit"].isel(where) - rivals.values.min())

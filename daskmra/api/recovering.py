@@ -14,12 +14,12 @@ import xarray as xr
 from daskmra.api.carrying import label_name
 from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.faults import located
-from daskmra.api.fit_options import FitOptions
+from daskmra.api.fit_options import FitOptions, Laws
 from daskmra.api.further import Where, each_label
 from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
 from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_opened
 from daskmra.api.unbiasing import unbias
-from daskmra.dilations import Dilations, Distribution, Normalization
+from daskmra.dilations import Distribution, Normalization
 from daskmra.errors import DaskmraError, DaskmraWarning, check_integer
 from daskmra.inversion.adaptive import MAX_SAMPLES
 from daskmra.io.axes import Pool
@@ -37,8 +37,8 @@ MIN_ROWS = 32
 REPRODUCIBLE = 0.95
 
 _FROM_THE_ESTIMATE = (
-    *("n_observations", "n_skipped", "noise_std"),
-    *("no_signal", "eta_unidentified", "poor_fit", "near_nyquist"),
+    *("n_observations", "n_skipped", "noise_std", "gain_std"),
+    *("no_signal", "eta_unidentified", "poor_fit", "wrong_distribution", "near_nyquist"),
 )
 
 
@@ -80,8 +80,13 @@ def recover_signal(
     """
     seed = check_integer("seed", seed, least=0)
     max_iterations = check_integer("max_iterations", max_iterations, least=1)
-    dilations = Dilations.of(distribution, normalization)
-    fit = FitOptions("adaptive", eta, noise_std, None, False, False, dilations)
+    laws = Laws.of(distribution, normalization)
+    if laws.labels:
+        raise DaskmraError(
+            f"A signal is recovered under one law; got {laws.labels}. Compare them with estimate, "
+            "and give the one of least misfit."
+        )
+    fit = FitOptions("adaptive", eta, noise_std, None, False, False, laws)
     check_one_noise_model(noise_std, noise)
     if isinstance(source, Groups):
         raise DaskmraError(
@@ -184,7 +189,7 @@ def _guide(estimate: xr.Dataset, fit: FitOptions) -> Guide | None:
         eta=float(estimate["eta"]),
         eta_std=float(estimate["eta_std"]),
         is_detrended=detrend_of(estimate) is not None,
-        dilations=fit.dilations,
+        dilations=fit.laws.at({}),
     )
 
 

@@ -10,18 +10,18 @@ from threadpoolctl import threadpool_limits
 
 from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.files import StoredResult, as_result
-from daskmra.api.fit_options import FitOptions, Method
+from daskmra.api.fit_options import Distributions, FitOptions, Laws, Method, Normalizations
 from daskmra.api.further import each_label, opening_words
 from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
 from daskmra.api.summaries import check_whole, detrend_of, edges_of
-from daskmra.dilations import Dilations, Distribution, Normalization
+from daskmra.dilations import Dilations
 from daskmra.errors import DaskmraError
 from daskmra.inversion.adaptive import TRIAL_ETAS, fit_adaptive
 from daskmra.inversion.detrending import allow_for_detrending
 from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
-from daskmra.inversion.wavelets import unbias_wavelet_invariants
+from daskmra.inversion.wavelets import unbias_wavelet_invariants, wavelet_invariants
 from daskmra.io.observations import Source
 from daskmra.variables import Axis, format_attrs
 
@@ -38,8 +38,8 @@ def unbias(
     smoothing: float | None = None,
     positive_transform: bool = False,
     wavelet_features: bool = False,
-    distribution: Distribution = "uniform",
-    normalization: Normalization = "linf",
+    distribution: Distributions = "uniform",
+    normalization: Normalizations = "linf",
 ) -> xr.Dataset:
     """Estimate the hidden signal's power spectrum from a summary, in memory.
 
@@ -55,13 +55,16 @@ def unbias(
             negative, which adds the `signal` itself to the estimate.
         wavelet_features: Add the hidden signal's unbiased wavelet invariants, ‖f ∗ ψ_λ‖².
         distribution: The shape of the law of τ: "uniform", "normal", "triangular" or a SciPy
-            distribution. Its mean is moved to 0 and its spread to η. Adaptive method only.
+            distribution. A record's scale is 1 − τ, so a long right tail means a few very short
+            records. Its mean is moved to 0 and its spread to η. Adaptive method only.
         normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
+            A list, here or in `distribution`, fits each law along a new dimension of that name.
+            The law of least `misfit` fits best.
 
     Returns:
         A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
     """
-    dilations = Dilations.of(distribution, normalization)
+    laws = Laws.of(distribution, normalization)
     options = FitOptions(
         method,
         eta,
@@ -69,7 +72,7 @@ def unbias(
         smoothing,
         bool(positive_transform),
         bool(wavelet_features),
-        dilations,
+        laws,
     )
     check_one_noise_model(noise_std, noise)
     summary = as_result(summary, ("summary",))
@@ -78,6 +81,7 @@ def unbias(
     options.check_size(axis.n_samples)
     measured = None if noise is None else matched_noise(summary, noise_summary(noise, summary))
 
+    summary = _repeated_for(laws, summary)
     counts = summary["n_observations"]
     fits = []
     # The matrices are small, and BLAS threads slow them down.
@@ -85,7 +89,7 @@ def unbias(
         for where in each_label(summary):
             noise_part = None if measured is None else measured.isel(where, missing_dims="ignore")
             place = opening_words(summary, where)
-            fits.append(_fit(summary.isel(where), noise_part, options, place))
+            fits.append(_fit(summary.isel(where), noise_part, options, laws.at(where), place))
 
     result = summary.drop_dims(["band", "other_band"])
     for name in fits[0]:
@@ -105,6 +109,20 @@ def unbias(
     return result
 
 
+def _repeated_for(laws: Laws, summary: xr.Dataset) -> xr.Dataset:
+    """Give the summary a last further dimension for each option that lists several laws."""
+    axis = Axis.of(summary)
+    for option, names in laws.labels.items():
+        place = summary["n_observations"].ndim
+        measured = {
+            name: variable.expand_dims({option: len(names)}, place).copy()
+            for name, variable in summary.items()
+            if name != "true_power"
+        }
+        summary = summary.assign(measured).assign_coords({option: axis.label(option, names)})
+    return summary
+
+
 def _spectra_of(summary: xr.Dataset) -> Spectra:
     spectra = Spectra(
         n_samples=Axis.of(summary).n_samples,
@@ -117,7 +135,11 @@ def _spectra_of(summary: xr.Dataset) -> Spectra:
 
 
 def _fit(
-    summary: xr.Dataset, recordings: xr.Dataset | None, options: FitOptions, place: str
+    summary: xr.Dataset,
+    recordings: xr.Dataset | None,
+    options: FitOptions,
+    law: Dilations,
+    place: str,
 ) -> dict[str, Any]:
     """Return the output variables for one set of observations."""
     axis, spectra = Axis.of(summary), _spectra_of(summary)
@@ -132,11 +154,11 @@ def _fit(
         noise = Noise(np.full(spectra.mean.size, options.noise_std**2 * floor_of_unit_noise))
     width = None if options.smoothing is None else options.smoothing / omega_step
 
-    order = options.dilations.power_exponent + 1
+    order = law.power_exponent + 1
     if options.method == "paper":
         fit = fit_paper(spectra, eta=options.eta, noise=noise, width=width, order=order)
     else:
-        fit = fit_adaptive(spectra, eta=options.eta, noise=noise, dilations=options.dilations)
+        fit = fit_adaptive(spectra, eta=options.eta, noise=noise, dilations=law)
 
     width = rule_width(spectra, fit.floor) if width is None else width
     excess = excess_power(spectra, fit.floor)
@@ -156,10 +178,11 @@ def _fit(
     if options.positive_transform:
         outputs["signal"] = signal_from_power(fit.power, axis.n_samples) / axis.dx
     if options.wavelet_features:
-        features = np.zeros_like(excess)
-        if not fit.flags.get("no_signal"):
-            features = unbias_wavelet_invariants(excess, fit.eta, order)
-        outputs["wavelet_features"] = features
+        # The paper's inversion holds for the uniform law alone.
+        if law.is_uniform and not fit.flags.get("no_signal"):
+            outputs["wavelet_features"] = unbias_wavelet_invariants(excess, fit.eta, order)
+        else:
+            outputs["wavelet_features"] = wavelet_invariants(fit.power)[0]
     return outputs
 
 

@@ -19,7 +19,9 @@ __all__ = ["MAX_SAMPLES", "TRIAL_ETAS", "fit_adaptive"]
 MAX_SAMPLES = 32768
 
 _Z_95 = 1.959964
-_OFFSET_RATIO = 4.0
+_OFFSET_RATIO, _OFFSET_SDS = 4.0, 4.0
+# Bin 0, less the even parabola through bins 1 and 2.
+_ABOVE_A_PARABOLA = np.array([1, -4 / 3, 1 / 3])
 # Within this much of η, or on this many knots, one Gaussian stands for the posterior.
 _LINEAR_ETA_SD, _TOO_MANY_KNOTS_TO_WALK = 0.004, 300
 
@@ -28,10 +30,7 @@ def fit_adaptive(
     spectra: Spectra, *, eta: float | None, noise: Noise | None, dilations: Dilations
 ) -> Fit:
     """Estimate the power spectrum with intervals, learning η and the noise where they are None."""
-    # A baseline is a spike in bin 0 that no smooth spectrum has. No other bin depends on it.
-    has_offset = (
-        spectra.first_bin == 0 and spectra.mean[0] > _OFFSET_RATIO * spectra.mean[1:4].max()
-    )
+    has_offset = spectra.first_bin == 0 and _has_offset(spectra)
     fitted = replace(spectra, first_bin=1) if has_offset else spectra
     detection = detect(fitted, noise)
     if not detection.found.any():
@@ -75,12 +74,14 @@ def _fit(data: Measurements, detection: Detection, dilations: Dilations, eta: fl
             "no_signal": False,
             "eta_unidentified": eta is None and unidentified,
             "poor_fit": doubts.fits_poorly(data, strict.linear),
+            "wrong_distribution": doubts.misses_the_law(data, strict),
             "near_nyquist": doubts.reaches_nyquist(data, linear.average),
         },
         extras={
             "power_lower": data.scale * np.maximum(power - _Z_95 * sd, 0),
             "power_upper": data.scale * (power + _Z_95 * sd),
             "eta_std": eta_sd if eta is None else 0.0,
+            "gain_std": best.state.gain_std,
             "fitted_power": data.scale * (linear.average + floor),
             "residual": _blank(linear.mean_residual * data.mean_weights(Trust()), data.first_bin),
             "misfit": strict.cost,
@@ -103,6 +104,14 @@ def _search(
         start = scanned[int(np.argmin(costs))].state
         outcomes.append((search, costs, search.descend(start, vary_eta=eta is None)))
     return min(outcomes, key=lambda outcome: outcome[2].cost)
+
+
+def _has_offset(spectra: Spectra) -> bool:
+    """A baseline is a spike in bin 0 that no smooth spectrum has. No other bin depends on it."""
+    mean = spectra.mean
+    variance = _ABOVE_A_PARABOLA @ spectra.band_covariance[:3, :3] @ _ABOVE_A_PARABOLA
+    is_clear = (_ABOVE_A_PARABOLA @ mean[:3]) ** 2 > _OFFSET_SDS**2 * variance / spectra.count
+    return bool(mean[0] > _OFFSET_RATIO * mean[1:4].max() or (is_clear and spectra.count > 1))
 
 
 def _restore_offset(fit: Fit, spectra: Spectra, dilations: Dilations) -> None:
@@ -140,12 +149,14 @@ def _no_signal(spectra: Spectra, detection: Detection, eta: float | None) -> Fit
             "no_signal": True,
             "eta_unidentified": False,
             "poor_fit": False,
+            "wrong_distribution": False,
             "near_nyquist": False,
         },
         extras={
             "power_lower": zeros,
             "power_upper": detection.limit,
             "eta_std": math.nan if eta is None else 0.0,
+            "gain_std": math.nan,
             "fitted_power": floor,
             "residual": _blank(residual, spectra.first_bin),
             "misfit": math.nan,

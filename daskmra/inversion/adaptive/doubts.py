@@ -6,6 +6,7 @@ import numpy as np
 
 from daskmra.inversion.adaptive.likelihood import SHAPE_VARIANCE, Linearisation
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
+from daskmra.inversion.adaptive.solver import Step
 from daskmra.inversion.problem import Array
 
 _MOST_ETA_SD = 0.05
@@ -15,6 +16,8 @@ _LEAST_RECORDS = 30
 _MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.25, 0.07
 _MOST_SHAPE_VARIANCE = 0.2
 _BEYOND_CHANCE = 4.0
+# The score is a χ² of two degrees. Where dilation smears the spectrum little, any law will do.
+_MOST_LAW_SCORE, _MOST_LAW_CHANGE, _LEAST_SMEAR = 25.0, 0.08, 0.1
 _NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
 
 
@@ -47,6 +50,21 @@ def covariance_error(data: Measurements, linear: Linearisation) -> float:
     per_bin = np.sqrt(np.outer(data.band_widths, data.band_widths))
     size = float(np.linalg.norm(linear.second_moment / per_bin))
     return float(np.linalg.norm(unexplained / per_bin) / max(size, 1e-12))
+
+
+def misses_the_law(data: Measurements, step: Step) -> bool:
+    """Apply a score test for another skewness or kurtosis, with everything else free to adapt."""
+    linear, law, state = step.linear, step.linear.law, step.state
+    power = state.splines.evaluate(state.coefficients, np.arange(float(data.n_bins)))
+    if np.linalg.norm(linear.average - power) < _LEAST_SMEAR * np.linalg.norm(power):
+        return False
+    posterior = step.inference.posterior(state.kernel, None, step.scalars_used)
+    adapted = posterior.root @ law.coupling.T
+    pull = law.pull - law.coupling @ (posterior.unknowns - linear.unknowns)
+    # No law differs from another by much more than 1, which is √M of these units.
+    change = np.linalg.solve(law.curvature - adapted.T @ adapted + np.eye(2) / data.count, pull)
+    is_large = np.linalg.norm(change) > _MOST_LAW_CHANGE * math.sqrt(data.count)
+    return bool(is_large and pull @ change > _MOST_LAW_SCORE)
 
 
 def reaches_nyquist(data: Measurements, average: Array) -> bool:

@@ -30,6 +30,21 @@ _NEGLIGIBLE_VARIANCE = 4e-4
 
 
 @dataclass(frozen=True)
+class LawTerms:
+    """The same expansion in two more unknowns, which change the law's skewness and kurtosis.
+
+    Their unit is the change that sampling M scales would cause.
+
+    Attributes:
+        coupling: The curvature between these two and the other unknowns.
+    """
+
+    pull: Array
+    curvature: Array
+    coupling: Array
+
+
+@dataclass(frozen=True)
 class Linearisation:
     """χ²(x + δ) ≈ misfit − 2·pull·δ + δᵀ·curvature·δ, and the residuals at x.
 
@@ -46,6 +61,7 @@ class Linearisation:
     mean_residual: Array
     covariance_residual: Array
     second_moment: Array
+    law: LawTerms
 
 
 class Model:
@@ -128,6 +144,9 @@ class Model:
         absorbed = solve_triangular(factor, gram[kept:, :kept], lower=True)
         errors = cho_solve((factor, True), gram[kept:, kept - 1])
         gram = gram[:kept, :kept] - absorbed.T @ absorbed
+        # Another law is one more error in the nodes' weights, but of any size.
+        reshapings = np.pad(_reshapings(self._weights), ((0, len(bumps)), (0, 0)))
+        left = solve_triangular(factor, reshapings, lower=True)
         return Linearisation(
             unknowns,
             curvature=gram[:-1, :-1],
@@ -137,6 +156,7 @@ class Model:
             mean_residual=mean_residual - mean_by_weight @ errors[: weight_sd.size],
             covariance_residual=covariance_residual - (vectors.T * (errors @ amounts)) @ vectors,
             second_moment=second_moment,
+            law=LawTerms(errors @ reshapings, np.eye(2) - left.T @ left, left.T @ absorbed[:, :-1]),
         )
 
     def _averaging_matrix(self, eta: float) -> Array:
@@ -204,3 +224,10 @@ class Model:
         flat, quadratic = dense.reshape(len(dense), -1), np.sum(vectors @ dense * vectors, axis=-1)
         others = np.block([[flat @ flat.T, quadratic], [quadratic.T, (vectors @ vectors.T) ** 2]])
         return np.block([[2 * (y @ y.T + crossed), mixed], [mixed.T, others]])
+
+
+def _reshapings(weights: Array) -> Array:
+    """Return the cubic and the quartic that are orthonormal under the law, times √weights."""
+    nodes = np.polynomial.legendre.leggauss(weights.size)[0]
+    polynomials = np.sqrt(weights)[:, None] * np.polynomial.legendre.legvander(nodes, 4)
+    return np.linalg.qr(polynomials)[0][:, 3:]

@@ -51,6 +51,12 @@ class State:
         return (math.sqrt(self.eta**2 + 2 * self.sd[ETA_SQUARED]) - self.eta) / 2
 
     @property
+    def gain_std(self) -> float:
+        """The sd of a normal gain of mean 1 whose square has the relative variance found."""
+        variance = min(max(self.unknowns[GAIN_VARIANCE], 0), 1.5)
+        return math.sqrt(math.sqrt(2 / (2 - variance)) - 1)
+
+    @property
     def coefficients(self) -> Array:
         return self.unknowns[:-N_SCALARS]
 
