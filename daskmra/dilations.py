@@ -173,7 +173,7 @@ def _table_of(distribution: Any) -> tuple[Values, Values]:
 def _name_of(distribution: Any) -> str:
     family = getattr(getattr(distribution, "dist", distribution), "name", None)
     if family is None:
-        return f"scipy.stats.{distribution}"
+        return str(distribution)
     keywords = (f"{key}={value}" for key, value in getattr(distribution, "kwds", {}).items())
     arguments = ", ".join([*map(str, getattr(distribution, "args", ())), *keywords])
     return f"scipy.stats.{family}({arguments})"

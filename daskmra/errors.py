@@ -37,7 +37,7 @@ def check_number(
     if not 0 <= number < below or (positive and number == 0):
         lowest = "above 0" if positive else "of at least 0"
         highest = f" and below {below:.4g}" if below < math.inf else ""
-        raise DaskmraError(f"{name} must be a finite number {lowest}{highest}; got {value!r}.")
+        raise DaskmraError(f"{name} must be one finite number {lowest}{highest}; got {value!r}.")
     return number
 
 

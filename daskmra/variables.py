@@ -126,13 +126,20 @@ def format_attrs(kind: Kind) -> dict[str, Any]:
 
 def check_format(result: object, kinds: tuple[Kind, ...], name: str) -> None:
     """Refuse anything but a result of one of these kinds, in a format this release reads."""
-    kind = result.attrs.get("daskmra_kind") if isinstance(result, xr.Dataset) else None
-    if not isinstance(result, xr.Dataset) or kind not in kinds:
-        found = f"a daskmra {kind}" if kind else "something else, or has lost its attributes"
+    expected = f"Expected a daskmra {' or '.join(kinds)}"
+    if not isinstance(result, xr.Dataset):
         raise DaskmraError(
-            f"Expected a daskmra {' or '.join(kinds)}, but {name} is {found}. "
-            "Summaries come from summarize; estimates come from unbias and estimate; "
-            "waveforms come from recover_signal."
+            f"{expected}, but got a {type(result).__name__}. Give the whole Dataset, as the first "
+            "argument."
+        )
+    if (kind := result.attrs.get("daskmra_kind")) is None:
+        raise DaskmraError(
+            f"{expected}, but {name} is something else, or has lost its attributes. If it holds "
+            "recordings, give it to estimate, summarize or recover_signal (recover)."
+        )
+    if kind not in kinds:
+        raise DaskmraError(
+            f"{expected}, but {name} is a daskmra {kind}. Summaries come from summarize."
         )
     if result.attrs["format_version"] > FORMAT_VERSION:
         raise DaskmraError(

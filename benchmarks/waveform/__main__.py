@@ -15,28 +15,36 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import daskmra
-from benchmarks.accuracy.cases import RECORDINGS, Case, recordings_folder
-from benchmarks.waveform.measure import measure, moved_onto, relative_error
+from benchmarks.accuracy.cases import LAWS, RECORDINGS, Case, recordings_folder
+from benchmarks.waveform.measure import error_at_best_scale, measure, moved_onto, relative_error
 
 TARGETED = ("f1", "f2", "f3", "damped", "skewed pulse", "heartbeat")
 OTHERS = ("f8", "f4", "f7", "f6", "f5", "bat chirp")
 METHODS = ("recover", "blind", "average")
 LOG2_COUNT, GROWTH = 15, (13, 15, 17)
-# These long signals need many scales, which makes a row many times as costly.
-LOG2_COUNTS = {"f6": 12, "f5": 12, "bat chirp": 12}
-FLAGS = ("no_signal", "poor_reproducibility", "poor_fit", "eta_unidentified", "near_nyquist")
+LAW_SIGNALS, LOG2_COUNT_FOR_LAWS = ("f1", "f2"), 16
+# What is true of the rows, and the distribution that the recovery is told.
+SETTINGS: list[tuple[dict[str, Any], str]] = [
+    *(({"distribution": name}, name) for name in LAWS),
+    ({"normalization": "l2"}, "uniform"),
+    ({"normalization": "l1"}, "uniform"),
+    ({"gain_std": 0.3}, "uniform"),
+    ({"distribution": "normal"}, "uniform"),
+]
 
 
-def results(work: Path, signal: str, log2_count: int, methods: tuple[str, ...]) -> list[Any]:
-    case = Case(signal, run=0)
+def results(
+    work: Path, case: Case, log2_count: int, methods: tuple[str, ...], assumed: str = "uniform"
+) -> list[Any]:
+    law = {"distribution": LAWS[assumed], "normalization": case.normalization}
     store = work / f"{case.name}-{log2_count}.zarr"
-    paths = [work / f"{case.name}-{log2_count}-{method}.json" for method in methods]
+    paths = [work / f"{case.name}-{log2_count}-{method}-{assumed}.json" for method in methods]
     for method, path in zip(methods, paths, strict=True):
         if not path.exists():
             if not store.exists():
                 daskmra.convert(case.simulate(2**log2_count), store)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                path.write_text(json.dumps(process.submit(measure, store, method).result()))
+                path.write_text(json.dumps(process.submit(measure, store, method, law).result()))
     shutil.rmtree(store, ignore_errors=True)
     return [json.loads(path.read_text()) for path in paths]
 
@@ -57,21 +65,20 @@ def print_head(*names: str) -> None:
 
 def accuracy(work: Path, signals: list[str]) -> None:
     names = ("reproducibility", "η", "warnings", "CPU s", "wall s")
-    print_head("signal", "M", "error", "blind to dilation", "align and average", *names)
+    print_head("signal", "error", "rescaled", "blind", "align and average", *names)
     figure = Figure((12, 1.7 * len(signals)), layout="constrained")
     targeted = []
     for signal, axes in zip(
         signals, figure.subplots(len(signals), squeeze=False).flat, strict=True
     ):
-        log2_count = LOG2_COUNTS.get(signal, LOG2_COUNT)
-        found, truth = results(work, signal, log2_count, METHODS), truth_of(signal)
+        found, truth = results(work, Case(signal, run=0), LOG2_COUNT, METHODS), truth_of(signal)
         ours, shapes = found[0], [np.array(result["signal"]) for result in found]
         errors = [relative_error(shape, truth) if truth.any() else np.nan for shape in shapes]
-        flags = [f"`{name}`" for name in FLAGS if ours[name]]
-        flags += [] if ours["converged"] or ours["no_signal"] else ["not converged"]
+        error, scale = error_at_best_scale(shapes[0], truth) if truth.any() else (np.nan, np.nan)
         numbers = [f"{value:.3f}" for value in (*errors, ours["reproducibility"], ours["eta"])]
         seconds = round(ours["cpu"]), round(ours["wall"])
-        print_row(signal, 2**log2_count, *numbers, ", ".join(flags), *seconds)
+        numbers.insert(1, f"{error:.3f} ({scale - 1:+.1%})")
+        print_row(signal, *numbers, ", ".join(ours["flags"]), *seconds)
         targeted += [errors] * (signal in TARGETED)
 
         for shape, method in list(zip(shapes, METHODS, strict=True))[::-1]:
@@ -88,14 +95,29 @@ def accuracy(work: Path, signals: list[str]) -> None:
 def growth(work: Path) -> None:
     print_head("M", "error", "peak MiB", "CPU s")
     for log2_count in GROWTH:
-        (result,) = results(work, "f1", log2_count, ("recover",))
+        (result,) = results(work, Case("f1", run=0), log2_count, ("recover",))
         error = relative_error(np.array(result["signal"]), truth_of("f1"))
         print_row(2**log2_count, f"{error:.3f}", round(result["peak_mib"]), round(result["cpu"]))
 
 
+def laws(work: Path) -> None:
+    columns = [f"{signal}: {what}" for signal in LAW_SIGNALS for what in ("η", "error", "warnings")]
+    print_head("rows", "taken as", *columns)
+    for setting, assumed in SETTINGS:
+        cells = []
+        for signal in LAW_SIGNALS:
+            case = Case(signal, run=0, **setting)
+            (result,) = results(work, case, LOG2_COUNT_FOR_LAWS, ("recover",), assumed)
+            error = relative_error(np.array(result["signal"]), truth_of(signal))
+            cells += [f"{result['eta']:.3f}", f"{error:.3f}", ", ".join(result["flags"])]
+        print_row(*(f"{name} {value}" for name, value in setting.items()), assumed, *cells)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("signals", nargs="*", help="by default all, and the growth with M")
+    parser.add_argument(
+        "signals", nargs="*", help="by default all, with the growth with M and the laws"
+    )
     parser.add_argument("--work", type=Path, default=Path("benchmarks/cache/waveform"))
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
@@ -103,6 +125,7 @@ def main() -> None:
     accuracy(arguments.work, arguments.signals or at_hand)
     if not arguments.signals:
         growth(arguments.work)
+        laws(arguments.work)
 
 
 if __name__ == "__main__":

@@ -9,9 +9,11 @@ from typing import Any
 import dask
 import numpy as np
 import scipy.fft
+import scipy.signal
 import xarray as xr
 
 import daskmra
+from daskmra.api.doubts import raised_flags
 
 ALIGNMENT_ROUNDS = 10
 _FINE = 32
@@ -28,6 +30,19 @@ def relative_error(signal: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(moved_onto(signal, truth) - truth) / np.linalg.norm(truth))
 
 
+def error_at_best_scale(signal: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """Return the least error over stretches of up to 5%, and the stretch that is then undone."""
+    n = signal.size
+    fine, x = scipy.signal.resample(signal, _FINE * n), np.arange(n) - n // 2
+    return min(
+        (
+            relative_error(np.interp(_FINE * (scale * x + n // 2), range(fine.size), fine), truth),
+            scale,
+        )
+        for scale in np.linspace(0.95, 1.05, 201)
+    )
+
+
 def align_and_average(store: Path) -> np.ndarray:
     """Move each row to its best match with the template, average, and repeat from the first row."""
     rows = daskmra.open_observations(store).values
@@ -39,19 +54,20 @@ def align_and_average(store: Path) -> np.ndarray:
     return template
 
 
-def measure(store: Path, method: str) -> dict[str, Any]:
+def measure(store: Path, method: str, law: dict[str, Any]) -> dict[str, Any]:
     """Run "recover", "blind" (the same with η = 0) or "average", with two threads."""
     wall, cpu = time.perf_counter(), time.process_time()
     with dask.config.set(num_workers=2), warnings.catch_warnings(action="ignore"):
         if method == "average":
             result = xr.Dataset({"signal": ("x", align_and_average(store))})
         else:
-            result = daskmra.recover_signal(store, eta=0 if method == "blind" else None)
+            result = daskmra.recover_signal(store, eta=0 if method == "blind" else None, **law)
     # The peak is read from /proc, since getrusage would count the parent's memory at the fork.
     peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     return {
         "wall": time.perf_counter() - wall,
         "cpu": time.process_time() - cpu,
+        "flags": list(raised_flags(result)) if method != "average" else [],
         "peak_mib": int(peak) / 1024,
         **{str(name): variable.values.tolist() for name, variable in result.data_vars.items()},
     }

@@ -89,10 +89,13 @@ def convert_source(
         )
 
     dataset = opened.array.to_dataset(name=_VARIABLE).assign_attrs(opened.outer_attrs)
-    if opened.true_power is not None and "frequency" not in dataset.variables:
-        axis = axis_of(opened)
-        dataset["true_power"] = axis.label("true_power", np.asarray(opened.true_power))
+    axis, truth = axis_of(opened), {name: np.asarray(v) for name, v in opened.truth.items()}
+    if "true_power" in truth and "frequency" not in dataset.variables:
+        dataset["true_power"] = axis.label("true_power", truth["true_power"])
         dataset = dataset.assign_coords(axis.frequency_coords())
+    if "true_signal" in truth:
+        signal = axis.label("true_signal", truth["true_signal"])
+        dataset["true_signal"] = (opened.dims[-1], signal.data, signal.attrs)
     with staged(path, overwrite=overwrite) as scratch:
         write_observations(
             dataset, _VARIABLE, scratch, chunk_rows=chunk_rows, progress=progress, timeout=timeout

@@ -2,7 +2,9 @@
 
 import json
 import math
+import numbers
 import os
+import re
 from dataclasses import fields, replace
 from typing import Any
 
@@ -24,8 +26,19 @@ _PAIR = "The observations and the noise recordings"
 
 
 def check_one_noise_model(noise_std: float | None, noise: object) -> None:
+    if _is_number(noise):
+        raise DaskmraError(
+            f"noise takes signal-free recordings; got {noise}. For the sd of white noise, give "
+            "noise_std (--noise-std)."
+        )
     if noise_std is not None and noise is not None:
         raise DaskmraError("Both noise_std and noise say what the noise is. Give only one of them.")
+
+
+def _is_number(noise: object) -> bool:
+    if isinstance(noise, str):
+        return re.fullmatch(r"[\d.]+(e-?\d+)?", noise) is not None and not os.path.exists(noise)
+    return isinstance(noise, numbers.Real)
 
 
 def noise_summary(

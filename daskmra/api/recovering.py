@@ -31,10 +31,13 @@ from daskmra.variables import Axis, format_attrs
 from daskmra.waveform.guide import Guide
 from daskmra.waveform.passes import Passes
 from daskmra.waveform.recovery import Recovery, recover
+from daskmra.waveform.shapes import aligned
 
 MIN_ROWS = 32
 # Halves less alike than this leave the whole with an error above about 0.15.
 REPRODUCIBLE = 0.95
+# The η of the waveform and that of the power estimate may differ by this, beyond chance.
+_ETAS_AGREE = 0.02
 
 _FROM_THE_ESTIMATE = (
     *("n_observations", "n_skipped", "noise_std", "gain_std"),
@@ -173,22 +176,20 @@ def _check_count(n_rows: int) -> None:
 def _guide(estimate: xr.Dataset, fit: FitOptions) -> Guide | None:
     """Return what an estimate tells the recovery, or None if it found no signal."""
     axis = Axis.of(estimate)
-    # The bins that the estimate left out, for an offset or a trend, have no residual.
-    first_bin = int(estimate["residual"].notnull().argmax("frequency"))
     power, lower, floor = (
         estimate[name].values / axis.dx**2 for name in ("power", "power_lower", "noise_power")
     )
-    if not power[max(first_bin, 1) : (axis.n_samples + 1) // 2].any():
+    if not power[1 : (axis.n_samples + 1) // 2].any():
         return None
     return Guide.of(
         axis.n_samples,
         power,
         lower,
         floor,
-        first_bin=first_bin,
         eta=float(estimate["eta"]),
         eta_std=float(estimate["eta_std"]),
-        is_detrended=detrend_of(estimate) is not None,
+        gain_std=float(estimate["gain_std"]),
+        detrend=detrend_of(estimate),
         dilations=fit.laws.at({}),
     )
 
@@ -229,6 +230,10 @@ def _labelled(recoveries: list[Recovery], estimate: xr.Dataset, opened: Observat
     for name in ("signal", "half_signal", "eta", "converged", "reproducibility"):
         add(name, [getattr(recovery, name) for recovery in recoveries])
     add("no_signal", [not is_found for is_found in found])
+    apart = abs(result["eta"] - estimate["eta"]) - 3 * estimate["eta_std"] > _ETAS_AGREE
+    result["poor_fit"] = estimate["poor_fit"].copy(data=(estimate["poor_fit"] | apart).values)
+    if (truth := opened.truth.get("true_signal")) is not None:
+        add("true_signal", [aligned(np.asarray(truth), r.signal) for r in recoveries])
     unsure = [not recovery.reproducibility >= REPRODUCIBLE for recovery in recoveries]
     add("poor_reproducibility", list(np.logical_and(found, unsure)))
 

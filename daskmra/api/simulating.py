@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from daskmra._version import __version__
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import check_choice, check_integer, check_number
+from daskmra.io.spacing import Positions, check_even
 from daskmra.rows import as_dask
 from daskmra.simulation.model import Model, SimulatedRows, warn_if_grid_distorts
 from daskmra.simulation.paper_signals import paper_signal
@@ -24,7 +25,7 @@ from daskmra.simulation.signals import (
 )
 from daskmra.variables import Axis
 
-_PAPER_SAMPLES = 1024
+_PAPER_SAMPLES, _PAPER_DX = 1024, 1 / 32
 
 
 def simulate(
@@ -35,7 +36,7 @@ def simulate(
     noise_std: float = 8.0,
     seed: int | None = None,
     n_samples: int | None = None,
-    dx: float = 1 / 32,
+    dx: float | None = None,
     max_shift: float | None = None,
     gain_std: float = 0.0,
     distribution: Distribution = "uniform",
@@ -54,7 +55,7 @@ def simulate(
         seed: The same seed gives the same rows, whatever the chunking, the scheduler or the
             number of rows. By default one is drawn, and recorded in the attributes.
         n_samples: Samples in a row: by default 1024, or as many as `signal` has.
-        dx: The spacing of the samples.
+        dx: The spacing of the samples: by default 1/32, or that of a DataArray's coordinate.
         max_shift: Shifts t are uniform on ±`max_shift`, in units of x. By default they cover
             the whole window. What leaves one end of the window comes in at the other.
         gain_std: Standard deviation of a normal gain of mean 1, drawn for each row.
@@ -67,6 +68,8 @@ def simulate(
     Returns:
         A Dataset of lazy `observations`, with `true_signal` and `true_power`.
     """
+    if dx is None:
+        dx = _spacing_of(signal) or _PAPER_DX
     if not (isinstance(signal, str) or callable(signal)):
         signal = check_samples(signal)
     if n_samples is None:
@@ -105,6 +108,17 @@ def simulate(
             "simulation": json.dumps({"signal": name, "seed": seed, **settings, **law}),
         },
     )
+
+
+def _spacing_of(signal: object) -> float | None:
+    if not isinstance(signal, xr.DataArray) or signal.ndim != 1:
+        return None
+    name = str(signal.dims[0])
+    positions = Positions.of(signal[name].variable) if name in signal.coords else None
+    if positions is None or signal.size < 2:
+        return None
+    check_even(positions, signal[name].variable, name, "the signal")
+    return positions.step
 
 
 def _precision(dtype: DTypeLike) -> np.dtype[np.floating]:

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import posixpath
+import reprlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
@@ -15,7 +16,7 @@ import xarray as xr
 from daskmra.api.carrying import axis_of, further_labels, label_name, summary_attrs
 from daskmra.api.faults import located
 from daskmra.api.files import StoredResult, as_result
-from daskmra.errors import DaskmraError, check_number
+from daskmra.errors import DaskmraError, check_number, warn
 from daskmra.io.axes import Pool
 from daskmra.io.joining import SAME_SPACING, shared_attrs
 from daskmra.io.observations import Observations, OpenOptions, Source, open_source
@@ -120,8 +121,8 @@ def summarize_opened(opened: Observations, cleaning: Cleaning, run: RunOptions) 
     moments = reduce_rows(opened.array.data, cleaning, run)
     axis, further = axis_of(opened), tuple(map(label_name, opened.dims[1:-1]))
     summary = _labelled(moments, axis, further).assign_coords(further_labels(opened))
-    if opened.true_power is not None:
-        summary["true_power"] = axis.label("true_power", np.asarray(opened.true_power))
+    if "true_power" in opened.truth:
+        summary["true_power"] = axis.label("true_power", np.asarray(opened.truth["true_power"]))
     return summary.assign_attrs(summary_attrs(opened, cleaning))
 
 
@@ -166,6 +167,8 @@ def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:
         pair = f"Summaries 1 and {number}"
         check_comparable(first, part, pair)
         _check_same_further_dimensions(first, part, pair)
+    if len({part["mean_power"].values.tobytes() for part in parts}) < len(parts):
+        warn("The same summary was given twice, so its rows count twice. Give each one once.")
 
     further = first["n_observations"].dims
     moments = merge_moments([_moments_of(part, further) for part in parts])
@@ -229,11 +232,12 @@ def check_comparable(one: xr.Dataset, other: xr.Dataset, pair: str) -> None:
 
 
 def _check_same_further_dimensions(one: xr.Dataset, other: xr.Dataset, pair: str) -> None:
-    a, b = (dict(summary["n_observations"].sizes) for summary in (one, other))
-    if a != b or not all(one[dim].variable.equals(other[dim].variable) for dim in a):
+    a, b = ({dim: s[dim].values.tolist() for dim in s["n_observations"].dims} for s in (one, other))
+    if a.keys() != b.keys() or not all(one[dim].variable.equals(other[dim].variable) for dim in a):
         raise DaskmraError(
-            f"{pair} differ in their further dimensions or those dimensions' labels ({a} and {b}). "
-            "Select the same ones from each, in the same order."
+            f"{pair} differ in their further dimensions or those dimensions' labels "
+            f"({reprlib.repr(a)} and {reprlib.repr(b)}). Select the same ones from each, in the "
+            "same order."
         )
 
 

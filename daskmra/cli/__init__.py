@@ -13,10 +13,11 @@ from typing import Any
 import click
 
 from daskmra._version import __version__
-from daskmra.cli.analysis import estimate, summarize, unbias
+from daskmra.cli.analysis import estimate, summarize
 from daskmra.cli.converting import convert
 from daskmra.cli.recovering import recover
 from daskmra.cli.simulating import simulate
+from daskmra.cli.stored import merge, show, unbias
 from daskmra.errors import DaskmraError, DaskmraWarning
 from daskmra.urls import describe_error
 
@@ -67,7 +68,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[convert, estimate, recover, simulate, summarize, unbias],
+    commands=[convert, estimate, merge, recover, show, simulate, summarize, unbias],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="daskmra")

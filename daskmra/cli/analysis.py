@@ -44,17 +44,8 @@ def summarize(sources: tuple[str, ...], **flags: Any) -> None:
     """Read SOURCE once, and write with -o the small summary that unbias needs."""
     outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
     outputs.check(sources, is_summary=True)
+    if outputs.output is None and not outputs.as_json:
+        click.echo("Without -o SUMMARY.nc, the summary is reported but not kept.", err=True)
     with cluster.connected():
         summary = daskmra.summarize(sources, timeout=cluster.timeout, **flags)
     outputs.deliver(summary)
-
-
-@click.command()
-@click.argument("summaries", metavar="SUMMARY...", nargs=-1, required=True)
-@options.reporting
-@options.fitting
-def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
-    """Merge stored summaries and estimate the power spectrum from them."""
-    outputs = Outputs.take_from(flags)
-    outputs.check([*summaries, flags["noise"]])
-    outputs.deliver(daskmra.unbias(daskmra.merge(summaries), **flags))

@@ -1,6 +1,7 @@
 """Flags that several commands share. Each is a Python option's name, with hyphens."""
 
 import json
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,9 @@ def _json_object(context: click.Context, option: click.Parameter, text: str | No
 
 
 def _pooled(context: click.Context, option: click.Parameter, names: tuple[str, ...]) -> Any:
+    for name in names:
+        if os.path.splitext(name)[1] and os.path.exists(name):
+            raise click.BadParameter(f"{name} was taken for an axis. Put --pool after SOURCE.")
     return "all" in names or [name for text in names for name in text.split(",")]
 
 
@@ -72,22 +76,29 @@ checkpoint = click.option(
     "--checkpoint", metavar="DIR", help="Save progress here, and go on from it."
 )
 
-law = together(
-    click.option(
-        "--distribution",
-        type=click.Choice(["uniform", "normal", "triangular"]),
-        default="uniform",
-        show_default=True,
-        help="The law of the dilations.",
-    ),
-    click.option(
-        "--normalization",
-        type=click.Choice(["linf", "l2", "l1"]),
-        default="linf",
-        show_default=True,
-        help="The norm that a dilation preserves.",
-    ),
-)
+
+def law(*, several: bool) -> Decorator:
+    """Return the flags for the law of the dilations, which may take lists to compare."""
+
+    def flag(name: str, choices: tuple[str, ...], meaning: str) -> Decorator:
+        choice = click.Choice(choices)
+
+        def one_or_more(context: click.Context, option: click.Parameter, texts: Any) -> Any:
+            names = [choice(word, option, context) for text in texts for word in text.split(",")]
+            return names if len(names) > 1 else names[0]
+
+        shared: dict[str, Any] = {"show_default": True, "help": meaning}
+        if not several:
+            return click.option(name, type=choice, default=choices[0], **shared)
+        shared["help"] += " Several, with commas between, are compared."
+        shared |= {"metavar": f"[{'|'.join(choices)}]", "multiple": True, "callback": one_or_more}
+        return click.option(name, default=choices[:1], **shared)
+
+    return together(
+        flag("--distribution", ("uniform", "normal", "triangular"), "The law of the dilations."),
+        flag("--normalization", ("linf", "l2", "l1"), "The norm that a dilation preserves."),
+    )
+
 
 known_moments = together(
     click.option("--eta", type=float, help="Sd of the dilations.  [default: learned]"),
@@ -109,7 +120,7 @@ fitting = together(
     click.option(
         "--wavelet-features", is_flag=True, help="Return unbiased wavelet invariants too."
     ),
-    law,
+    law(several=True),
 )
 
 chunk_rows = click.option(
@@ -125,7 +136,12 @@ progress = click.option(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the scalars as JSON.")
 
 reporting = together(
-    click.option("-o", "--output", metavar="PATH", help="Write the result: .zarr, .nc or .csv."),
+    click.option(
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="Write the result: .zarr, .nc, or .csv if it is no summary.",
+    ),
     click.option("--plot", metavar="PATH", help="Draw the result: .png, .pdf or .svg."),
     as_json,
     overwrite,

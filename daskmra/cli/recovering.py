@@ -22,7 +22,7 @@ from daskmra.cli.outputs import Outputs
     help="The most steps in fitting each set of rows.",
 )
 @options.known_moments
-@options.law
+@options.law(several=False)
 @options.opening
 @options.cleaning
 @cluster_options

@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.doubts import doubts
-from daskmra.api.further import each_label, labels_at
+from daskmra.api.further import each_label, labels_at, misfit_above_least
 from daskmra.variables import Axis
+
+_ASSUMED = ("method", "distribution", "normalization")
 
 
 def json_report(result: xr.Dataset) -> str:
@@ -20,8 +22,8 @@ def json_report(result: xr.Dataset) -> str:
     report = {str(name): _plain(v.values) for name, v in scalars.items()}
     report |= {str(dim): _plain(result[dim].values) for dim in further}
     report |= {name: result.attrs[name] for name in ("n_samples", "dx", "source")}
-    if method := json.loads(result.attrs["options"]).get("method"):
-        report["method"] = method
+    options = json.loads(result.attrs["options"])
+    report |= {name: options[name] for name in _ASSUMED if name in options}
     report["notes"] = result.attrs["notes"].splitlines()
     report["warnings"] = doubts(result)
     return json.dumps(report, indent=2, default=lambda value: value.item())
@@ -32,18 +34,25 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
     lines = [("source", source) for source in result.attrs["source"].splitlines()]
     spacing = f"{axis.dx:.6g} {axis.sample_units}".strip()
     lines.append(("samples", f"{axis.n_samples} a row, {spacing} apart"))
-    if "method" in options:
-        lines.append(("method", options["method"]))
+    lines += [(name, options[name]) for name in _ASSUMED if isinstance(options.get(name), str)]
     result = _with_errors(result)
     for where in each_label(result):
         lines += labels_at(result, where).items()
         findings = _findings(result.isel(where), options, axis)
+        if "misfit" in result and np.isfinite(misfit := float(result["misfit"].isel(where))):
+            findings.append(("misfit", f"{misfit:.0f}{_rank(misfit_above_least(result, where))}"))
         lines += [(f"  {name}" if where else name, text) for name, text in findings]
     lines += [("note", note) for note in result.attrs["notes"].splitlines()]
     lines += [("warning", doubt) for doubt in doubts(result)]
     lines += [("written", path) for path in written]
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
+
+
+def _rank(above_least: float) -> str:
+    if math.isnan(above_least):
+        return ""
+    return f" ({above_least:.0f} above the least)" if above_least else " (the least: it fits best)"
 
 
 def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tuple[str, str]]:
@@ -64,27 +73,36 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     noise = f"{float(part['noise_std']):.4g} {axis.value_units}".strip()
     noise_origin = "from the noise recordings" if options["noise"] else origin("noise_std")
     lines.append(("noise_std", f"{noise} ({noise_origin})"))
+    if part.get("gain_std", 0) > 0:
+        lines.append(("gain_std", f"{float(part['gain_std']):.2g} (learned)"))
     if "reproducibility" in part and not part["no_signal"]:
         lines.append(("reproducibility", f"{float(part['reproducibility']):.3f} between halves"))
         lines.append(("converged", "yes" if part["converged"] else "no"))
     if options.get("method") == "paper":
         lines.append(("smoothing", f"{float(part['smoothing']):.4g} in ω"))
     if "relative_error" in part:
-        errors = float(part["relative_error"]), float(part["uncorrected_error"])
-        lines.append(("error", "{:.3f} against the truth; uncorrected {:.3f}".format(*errors)))
+        error = f"{float(part['relative_error']):.3f} against the truth"
+        if "uncorrected_error" in part:
+            error += f"; uncorrected {float(part['uncorrected_error']):.3f}"
+        lines.append(("error", error))
     return lines
 
 
 def _with_errors(result: xr.Dataset) -> xr.Dataset:
     """Add the relative L² errors, where the truth is known and is not zero."""
-    if "power" not in result or "true_power" not in result or not result["true_power"].any():
+    name = "signal" if result.attrs["daskmra_kind"] == "waveform" else "power"
+    truth = result.get(f"true_{name}")
+    if name not in result or truth is None or not truth.any():
         return result
-    truth = result["true_power"]
-
-    def error(name: str) -> xr.DataArray:
-        return (((result[name] - truth) ** 2).sum("frequency") / (truth**2).sum("frequency")) ** 0.5
-
-    return result.assign(relative_error=error("power"), uncorrected_error=error("smoothed_power"))
+    along = result[name].dims[-1:]
+    errors = {"relative_error": name, "uncorrected_error": "smoothed_power"}
+    return result.assign(
+        {
+            error: (((result[found] - truth) ** 2).sum(along) / (truth**2).sum(along)) ** 0.5
+            for error, found in errors.items()
+            if found in result
+        }
+    )
 
 
 def _plain(values: np.ndarray) -> Any:

@@ -14,7 +14,10 @@ from daskmra.errors import DaskmraError
 @click.command()
 @click.argument("output", metavar="OUT.zarr")
 @click.option(
-    "--signal", default="f3", show_default=True, help="f1 to f8, or a .npy file of samples."
+    "--signal",
+    default="f3",
+    show_default=True,
+    help="The paper's f1 to f8, or a .npy file of samples.",
 )
 @click.option(
     "--observations",
@@ -33,7 +36,7 @@ from daskmra.errors import DaskmraError
 @click.option("--dx", type=float, help="The spacing of the samples.  [default: 1/32]")
 @click.option("--max-shift", type=float, help="Largest shift, in x.  [default: half the window]")
 @click.option("--gain-std", type=float, help="Sd of each row's gain.  [default: 0]")
-@options.law
+@options.law(several=False)
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="[default: float32]")
 @options.chunk_rows
 @options.as_json

@@ -41,7 +41,7 @@ class File:
             fs, path = fsspec.url_to_fs(self.location, **(self.storage_options or {}))
         except ImportError as error:
             if any(f"{scheme}://" in self.location for scheme in _S3_SCHEMES):
-                raise missing_extra(self, "s3") from error
+                raise missing_package(self, "s3fs") from error
             raise DaskmraError(f"Reading {self} needs another package: {error}") from error
         # A listing kept from earlier would hide what was added since.
         fs.invalidate_cache()
@@ -83,5 +83,5 @@ class File:
         return f"Cannot read {what} {self} ({detail}). {remedy}"
 
 
-def missing_extra(file: File, extra: str) -> DaskmraError:
-    return DaskmraError(f"Reading {file} needs the extra {extra!r}: pip install 'daskmra[{extra}]'")
+def missing_package(file: File, name: str) -> DaskmraError:
+    return DaskmraError(f"Reading {file} needs another package: pip install {name}")

@@ -43,7 +43,7 @@ class Observations:
         outer_attrs: The attributes of the file or Dataset around the array.
         pooled: The dimensions that were folded into the rows.
         notes: What was assumed in opening it, as sentences for the report.
-        true_power: The hidden signal's power spectrum, perhaps lazy, where the source holds it.
+        truth: `true_power` and `true_signal`, perhaps lazy, where the source holds them.
     """
 
     data: RowReader | da.Array
@@ -58,7 +58,7 @@ class Observations:
     outer_attrs: dict[str, Any] = field(default_factory=dict)
     pooled: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    true_power: Any = None
+    truth: dict[str, Any] = field(default_factory=dict)
 
     @property
     def value_units(self) -> str:
@@ -103,8 +103,6 @@ def arrange(found: Found, options: OpenOptions) -> Observations:
     _check_limit(found, row_values, MAX_ROW_VALUES, "values a row", "Select fewer")
 
     names = _names(found, roles)
-    truth = found.true_power
-    is_true = spacing.is_from_coordinate and np.shape(truth) == (found.sizes[samples] // 2 + 1,)
     return Observations(
         data=found.arrange(roles, Decoding.of(found.attrs, found.source)),
         dims=tuple(names[dim] for dim in (roles.rows, *roles.further, samples)),
@@ -118,8 +116,19 @@ def arrange(found: Found, options: OpenOptions) -> Observations:
         outer_attrs=found.outer_attrs,
         pooled=roles.pooled,
         notes=tuple(filter(None, (*notes, spacing.note))),
-        true_power=truth if is_true else None,
+        truth=_truth(found, found.sizes[samples], spacing),
     )
+
+
+def _truth(found: Found, n_samples: int, spacing: _Spacing) -> dict[str, Any]:
+    """Return what is still true of the samples as they are read."""
+    if not spacing.is_from_coordinate:
+        return {}
+    shapes = {"true_power": (n_samples // 2 + 1,), "true_signal": (n_samples,)}
+    truth = {name: v for name, v in found.truth.items() if np.shape(v) == shapes[name]}
+    if spacing.descending and "true_signal" in truth:
+        truth["true_signal"] = truth["true_signal"][::-1]
+    return truth
 
 
 def _check_values(found: Found) -> None:

@@ -15,6 +15,7 @@ from daskmra.rows import RowReader
 
 # A coordinate longer than any sample axis stays on disk.
 MOST_LABELS = MAX_SAMPLES
+TRUTHS = ("true_power", "true_signal")
 _RATE_NAMES = frozenset(
     {"fs", "sfreq", "srate", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency"}
 )
@@ -72,6 +73,7 @@ class Found:
         outer_attrs: Those of the file or Dataset around it.
         rate: A sample rate stored with it, and the name it is stored under.
         arrange: Returns its lazy values, decoded, as (rows, *further, samples).
+        truth: Those of TRUTHS that are stored with it, perhaps lazy.
     """
 
     source: str
@@ -84,7 +86,7 @@ class Found:
     rate: tuple[str, float] | None
     arrange: Callable[[Arrangement, Decoding], RowReader | da.Array]
     notes: tuple[str, ...] = ()
-    true_power: Any = None
+    truth: dict[str, Any] = field(default_factory=dict)
 
 
 def is_rate_name(name: object) -> bool:

@@ -16,6 +16,7 @@ from daskmra.io.catalog import Catalog, Entry, Storage
 from daskmra.io.decoding import Decoding
 from daskmra.io.found import (
     MOST_LABELS,
+    TRUTHS,
     Found,
     Label,
     OpenOptions,
@@ -64,7 +65,7 @@ def find_in_catalog(catalog: Catalog, file: str, options: OpenOptions, least_ndi
         entry.storage.check_access()
         return StoredRows(entry, dims, arrangement, decoding, f"{file}/{path}")
 
-    truth = nearby.get("true_power")
+    truths = [name for name in TRUTHS if name in nearby and len(nearby[name].dims or ()) == 1]
     return Found(
         source=source,
         name=posixpath.basename(path) or None,
@@ -76,7 +77,7 @@ def find_in_catalog(catalog: Catalog, file: str, options: OpenOptions, least_ndi
         rate=rate_among(entry.attrs) or rate_among(scalars) or rate_among(outer_attrs),
         arrange=arrange,
         notes=tuple(catalog.notes),
-        true_power=truth.load() if truth and truth.dims == ("frequency",) else None,
+        truth={name: nearby[name].load() for name in truths},
     )
 
 

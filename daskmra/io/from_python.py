@@ -14,13 +14,21 @@ from dask.base import tokenize
 from daskmra.errors import DaskmraError
 from daskmra.io.axes import Arrangement
 from daskmra.io.decoding import Decoding
-from daskmra.io.found import Found, Label, OpenOptions, choose_array, rate_among, refuse_results
+from daskmra.io.found import (
+    TRUTHS,
+    Found,
+    Label,
+    OpenOptions,
+    choose_array,
+    rate_among,
+    refuse_results,
+)
 from daskmra.rows import BLOCK_BYTES
 
 
 def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Found:
     outer_attrs: dict[str, Any] = {}
-    true_power = None
+    truth = {}
     if isinstance(source, xr.DataTree):
         raise DaskmraError(
             "A DataTree holds many Datasets. Give one, such as tree['node'].dataset."
@@ -30,8 +38,7 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Found:
         shapes = {str(name): variable.shape for name, variable in source.data_vars.items()}
         data = [str(name) for name, v in source.data_vars.items() if v.dtype.kind in "iufc"]
         name = choose_array(shapes, data, options, "The Dataset", least_ndim)
-        if "true_power" in source and source["true_power"].dims == ("frequency",):
-            true_power = source["true_power"].variable
+        truth = {name: source[name].variable for name in TRUTHS if name in source}
         outer_attrs, source = dict(source.attrs), source[name]
     array = _as_data_array(source)
     if len(set(array.dims)) < array.ndim:
@@ -58,7 +65,7 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Found:
         labels=labels,
         rate=rate_among(array.attrs) or rate_among(outer_attrs),
         arrange=partial(_arrange, variable, options.name_by_content),
-        true_power=true_power,
+        truth=truth,
     )
 
 

@@ -49,7 +49,7 @@ def join(
         outer_attrs=shared_attrs([part.outer_attrs for part in parts]),
         source=source,
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-        true_power=None,
+        truth={},
     )
 
 

@@ -1,6 +1,7 @@
 """Open any source as labelled, lazy observations."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
@@ -10,7 +11,7 @@ import dask.array as da
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskmra.errors import DaskmraError
+from daskmra.errors import DaskmraError, warn
 from daskmra.io.arranging import Observations, arrange
 from daskmra.io.found import OpenOptions
 from daskmra.io.from_catalog import find_in_catalog
@@ -37,6 +38,9 @@ def open_source(source: Source, options: OpenOptions) -> Observations:
         for item, found in zip(items, expanded, strict=True)
         for member in (found if _is_path(item) and isinstance(found, list) else [found])
     ]
+    files = Counter((str(m.file), m.within) for m in members if isinstance(m, Target))
+    if twice := [name for (name, _), count in files.items() if count > 1]:
+        warn(f"{twice[0]} was given twice, so its rows count twice. Give each file once.")
     parts = [_open_one(member, options, is_one_of_many=True) for member in members]
     described = redact(resolve(items[0])) if _is_path(items[0]) else parts[0].source
     if len(items) > 1:

@@ -49,7 +49,7 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
     if "half_signal" in result:
         # A waveform has a line for each sample, with the halves side by side.
         one, other = result["half_signal"].transpose("half", ...)
-        result = result.drop_vars("half_signal").assign(first_half=one, second_half=other)
+        result = result.drop_vars("half_signal").assign(half_signal_0=one, half_signal_1=other)
     spectra = [v.dims for v in result.data_vars.values() if "frequency" in v.dims]
     dims = max(spectra or [v.dims for v in result.data_vars.values()], key=len)
     flat = storable(result.drop_dims([dim for dim in result.dims if dim not in dims]))

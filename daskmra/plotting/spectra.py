@@ -103,7 +103,7 @@ def _draw_profile(axes: Axes, part: xr.Dataset) -> None:
     axes.plot(part["trial_eta"], part["eta_profile"], ".-", color=MEASURED, label="coarse search")
     axes.axvspan(eta - margin, eta + margin, color=ESTIMATE, alpha=0.25, linewidth=0)
     axes.axvline(eta, color=ESTIMATE, linewidth=1, label="estimate")
-    axes.set(xlabel="η", ylabel="misfit", xlim=(0, float(part["trial_eta"].max())))
+    axes.set(xlabel="η", ylabel="excess misfit", xlim=(0, float(part["trial_eta"].max())))
     axes.legend(frameon=False, fontsize="small")
 
 

@@ -5,10 +5,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskmra.plotting.layout import ESTIMATE, MEASURED, label, rows_of, set_headline
+from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
 
 _VISIBLE_SHARE = 0.03
-_HALVES = (("first half", MEASURED), ("second half", "#009E73"))
+_HALVES = (("one half", MEASURED), ("the other", "#009E73"))
 
 
 def plot_waveform(result: xr.Dataset) -> Figure:
@@ -16,12 +16,16 @@ def plot_waveform(result: xr.Dataset) -> Figure:
     figure, rows = rows_of(result, (9, 5.5))
     for row, part in rows:
         x = _positions(part)
+        name = "time" if (x.name, x.attrs.get("units")) == ("sample", "s") else str(x.name)
         whole, detail = row.subplots(2)
-        whole.plot(x, part["signal"], color=ESTIMATE, linewidth=1.2)
+        whole.plot(x, part["signal"], color=ESTIMATE, linewidth=1.2, label="estimate")
+        if "true_signal" in part:
+            whole.plot(x, part["true_signal"], "--", color=TRUTH, linewidth=1, label="truth")
+            whole.legend(loc="upper right", frameon=False)
         set_headline(whole, part)
         _draw_halves(detail, x.values, part)
         for axes in (whole, detail):
-            axes.set_xlabel(label(x, str(x.name)), parse_math=False)
+            axes.set_xlabel(label(x, name), parse_math=False)
             axes.set_ylabel(label(part["signal"], "signal"))
             axes.margins(x=0)
     return figure
@@ -38,6 +42,7 @@ def _draw_halves(axes: Axes, x: np.ndarray, part: xr.Dataset) -> None:
     visible = np.flatnonzero(size >= _VISIBLE_SHARE * size.max())
     margin = np.ptp(visible) // 4 + 4
     shown = slice(max(visible[0] - margin, 0), visible[-1] + margin + 1)
+    axes.plot(x[shown], part["signal"][shown], color=ESTIMATE, linewidth=3, alpha=0.3, label="all")
     for half, (name, colour) in zip(halves, _HALVES, strict=True):
         axes.plot(x[shown], half[shown], color=colour, linewidth=1, label=name)
     axes.legend(loc="upper right", frameon=False)

@@ -119,7 +119,8 @@ def _direction(climb: Climb, prior: Prior, held: Real, slope: Real) -> Real:
     """The two-loop recursion. Steps taken on fewer rows or under another prior still count."""
     signal, pairs = climb.model.signal, []
     # Every row tells the amplitude, aligned or not, so the curvature that way is known.
-    amplitude = (signal, filtered(signal, climb.model.guide.precision))
+    guide = climb.model.guide
+    amplitude = (signal, filtered(signal, guide.precision) / (1 + guide.gain_std**2 * guide.snr))
     for move, fall in (amplitude, *climb.history):
         move = _without(held, move)
         bend = _without(held, climb.evidence.count * fall + prior.pull(move))

@@ -1,11 +1,12 @@
 """What the power estimate tells the recovery: the noise, the band and the signal's strength."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from daskmra.dilations import Dilations
-from daskmra.waveform.shapes import Real
+from daskmra.waveform.shapes import Complex, Real
 
 # Cleaner rows are treated as this noisy, which blurs them by less than the grid does.
 _MOST_SNR = 400.0
@@ -31,7 +32,8 @@ class Guide:
     band: int
     eta: float
     eta_std: float
-    is_detrended: bool
+    gain_std: float
+    detrend: str | None
     dilations: Dilations
 
     @classmethod
@@ -42,16 +44,16 @@ class Guide:
         power_lower: Real,
         noise_power: Real,
         *,
-        first_bin: int,
         eta: float,
         eta_std: float,
-        is_detrended: bool,
+        gain_std: float,
+        detrend: str | None,
         dilations: Dilations,
     ) -> "Guide":
-        """Take spectra in the units of `abs(rfft(row))**2`, which hold from `first_bin` on."""
+        """Take spectra in the units of `abs(rfft(row))**2`."""
         bins = np.arange(power.size)
         # A baseline does not stretch, and the Nyquist bin cannot be shifted by part of a sample.
-        used = (bins >= max(first_bin, 1)) & (2 * bins < n_samples)
+        used = (bins > 0) & (2 * bins < n_samples)
         power = power * used
         noise = np.maximum(noise_power, 2 * power.sum() / _MOST_SNR)
         level = np.average(noise, weights=power)
@@ -69,7 +71,8 @@ class Guide:
             band=band,
             eta=eta,
             eta_std=eta_std if eta > 0 else 0.0,
-            is_detrended=is_detrended,
+            gain_std=gain_std,
+            detrend=detrend,
             dilations=dilations,
         )
 
@@ -77,6 +80,14 @@ class Guide:
     def snr(self) -> float:
         """The energy of one copy of the signal over the noise's variance."""
         return float(2 * self.power @ self.precision)
+
+    @cached_property
+    def drift(self) -> Complex | None:
+        """The spectrum of the line that each row has lost, of unit norm against the noise."""
+        if self.detrend != "linear":
+            return None
+        line = np.fft.rfft(np.arange(self.n_samples))
+        return line / np.sqrt(2 * abs(line) ** 2 @ self.precision)
 
     @property
     def in_band(self) -> Real:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from daskmra.waveform.grid import Grid, scales_of
 from daskmra.waveform.guide import Guide
+from daskmra.waveform.nuisances import NuisanceSummer
 from daskmra.waveform.shapes import Real, Stretcher
 from daskmra.waveform.shifts import LEAST_LOG, ShiftSummer, Spectra
 
@@ -41,12 +42,18 @@ def add_evidence(parts: Sequence[Evidence]) -> Evidence:
 
 def spectra_of(rows: NDArray[Any], guide: Guide) -> Spectra:
     """Transform first and round after, so that a large baseline costs no precision."""
-    return (scipy.fft.rfft(rows, norm="ortho") / guide.unit).astype(np.complex64)
+    spectra = scipy.fft.rfft(rows, norm="ortho") / guide.unit
+    if guide.drift is not None:
+        # Detrending took the noise to be white.
+        spectra -= np.outer(
+            (spectra @ (2 * guide.precision * guide.drift.conj())).real, guide.drift
+        )
+    return spectra.astype(np.complex64)
 
 
 @dataclass(frozen=True)
 class Model:
-    """Rows are s^p·f((x − t)/s) + Gaussian noise, with t uniform and s drawn from the law."""
+    """Rows are gain·s^p·f((x − t)/s) + Gaussian noise, with t uniform and s drawn from the law."""
 
     signal: Real
     eta: float
@@ -62,7 +69,11 @@ class Model:
         copies = gains * stretcher.apply(self.signal)
         # Each bin stands for its mirror image too.
         weights = 2 * self.guide.precision[: copies.shape[1]]
-        summer = ShiftSummer(grid, copies * weights / 2)
+        summer: ShiftSummer | NuisanceSummer
+        if self.guide.gain_std or self.guide.drift is not None:
+            summer = NuisanceSummer(grid, copies, self.guide)
+        else:
+            summer = ShiftSummer(grid, copies * weights / 2)
         log_priors = np.log(grid.probabilities / grid.n_shifts) - abs(copies) ** 2 @ weights / 2
 
         log_likelihood, squared_means = 0.0, 0.0

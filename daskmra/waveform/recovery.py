@@ -130,7 +130,7 @@ def _waveform(climb: Climb) -> Real:
 def _baseline(signal: Real, climb: Climb) -> float:
     """Return the constant that the rows hold besides the signal. The likelihood ignores it."""
     guide, evidence = climb.model.guide, climb.evidence
-    if guide.is_detrended:
+    if guide.detrend is not None:
         return 0.0
     scales, weights = guide.dilations.quadrature(climb.model.eta, 32)
     area = weights @ scales ** (1 + guide.dilations.amplitude_exponent)

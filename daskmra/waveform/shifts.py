@@ -15,6 +15,10 @@ _TILE_SHIFTS = 2**17
 _MOST_TILE_ROWS = 256
 
 
+def rows_in_a_tile(grid: Grid) -> int:
+    return min(_MOST_TILE_ROWS, max(4, _TILE_SHIFTS // max(grid.n_shifts) // 4 * 4))
+
+
 class ShiftSummer:
     """Works in buffers that it reuses, as fresh ones would double the cost. Not thread-safe.
 
@@ -25,14 +29,13 @@ class ShiftSummer:
 
     def __init__(self, grid: Grid, filters: Complex) -> None:
         """`filters` holds, for each scale, the copy's spectrum over the noise's variance."""
-        longest = max(grid.n_shifts)
-        self.tile_rows = min(_MOST_TILE_ROWS, max(4, _TILE_SHIFTS // longest // 4 * 4))
+        self.tile_rows = rows_in_a_tile(grid)
         self._n_shifts = grid.n_shifts
         self._filters = [
             (n_shifts * row[:n_bins]).astype(np.complex64)
             for row, n_bins, n_shifts in zip(filters, grid.n_bins, grid.n_shifts, strict=True)
         ]
-        self._buffer = np.zeros(self.tile_rows * (longest + 2), np.float32)
+        self._buffer = np.zeros(self.tile_rows * (max(grid.n_shifts) + 2), np.float32)
         self.moved = [np.empty((self.tile_rows, n), np.complex64) for n in grid.n_bins]
 
     def sum(self, tile: Spectra, *, move: bool) -> tuple[Real, Real]:

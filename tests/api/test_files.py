@@ -53,7 +53,8 @@ def test_round_trip_through_xarray_itself(results, tmp_path):
     summary.to_zarr(tmp_path / "a.zarr", zarr_format=2)
     zipped = shutil.make_archive(tmp_path / "a", "zip", tmp_path / "a.zarr")
     xr.testing.assert_identical(daskmra.load(zipped), summary)
-    assert daskmra.merge([summary, zipped]).attrs["gains"] == [1.5, 2.5]
+    with pytest.warns(daskmra.DaskmraWarning, match="given twice"):
+        assert daskmra.merge([summary, zipped]).attrs["gains"] == [1.5, 2.5]
 
 
 def test_attributes_are_carried_without_displacing_ours(results):

@@ -56,7 +56,10 @@ def results(recorded):
         ({"smoothing": np.nan}, "smoothing must be"),
         ({"normalization": "L2"}, "normalization must be"),
         ({"method": "paper", "distribution": "normal"}, "uniform dilations only"),
-        ({"wavelet_features": True, "distribution": "triangular"}, "uniform dilations only"),
+        ({"method": "paper", "normalization": ["l1", "l2"]}, "takes one law"),
+        ({"distribution": ["normal", "normal"]}, "one law twice"),
+        ({"distribution": []}, "is empty"),
+        ({"noise": 0.3}, "give noise_std"),
     ],
 )
 def test_a_bad_option_is_named(results, options, message):

@@ -29,10 +29,12 @@ def rows():
     return values
 
 
-@pytest.mark.parametrize("command", ["simulate", "estimate", "summarize", "unbias", "convert"])
-def test_every_python_option_is_a_flag(cli, command):
-    parameters = inspect.signature(getattr(daskmra, command)).parameters.values()
-    help_text = cli(command, "--help").stdout
+@pytest.mark.parametrize(
+    "function", ["simulate", "estimate", "summarize", "unbias", "convert", "recover_signal"]
+)
+def test_every_python_option_is_a_flag(cli, function):
+    parameters = inspect.signature(getattr(daskmra, function)).parameters.values()
+    help_text = cli(function.removesuffix("_signal"), "--help").stdout
     for name in (p.name for p in parameters if p.kind is p.KEYWORD_ONLY):
         assert "--" + name.replace("_", "-") in help_text
 
@@ -93,6 +95,39 @@ def test_summaries_merge_into_the_same_estimate(cli, rows):
     assert "Expected a daskmra summary" in cli("unbias", "a.npy", status=1).stderr
 
 
+def test_stored_results_are_merged_shown_and_exported(cli, rows, folder):
+    for name, part in (("one", rows[:15]), ("two", rows[15:])):
+        daskmra.save(daskmra.summarize(part), f"{name}.nc")
+    cli("merge", "one.nc", "two.nc", "-o", "all.nc")
+    periodograms = abs(np.fft.rfft(rows)) ** 2
+    np.testing.assert_allclose(daskmra.load("all.nc")["mean_power"], periodograms.mean(axis=0))
+
+    cli("unbias", "all.nc", *QUICK, "-o", "r.nc")
+    assert "0.1000 (given)" in cli("show", "r.nc", "--plot", "r.png", "-o", "r.csv").stdout
+    assert (folder / "r.png").read_bytes().startswith(b"\x89PNG")
+    np.testing.assert_allclose(pd.read_csv("r.csv")["power"], daskmra.load("r.nc")["power"])
+    assert "not observations" in cli("estimate", "r.csv", status=1).stderr
+
+
+def test_laws_are_compared_in_one_report(cli):
+    law = {"eta": 0.2, "distribution": "triangular"}
+    data = daskmra.simulate("f2", 4096, n_samples=128, noise_std=1, seed=0, **law)
+    daskmra.save(daskmra.summarize(data), "s.nc")
+    arguments = ("unbias", "s.nc", "--eta", 0.2, "--distribution", "uniform,triangular")
+    run = cli(*arguments, "-o", "r.csv", "--plot", "r.png")
+    uniform, triangular = run.stdout.split("triangular")
+    assert "above the least" in uniform
+    assert "it fits best" in triangular
+    assert run.stderr == ""
+    assert set(pd.read_csv("r.csv")["distribution"]) == {"uniform", "triangular"}
+
+
+def test_what_would_be_lost_or_counted_twice_is_said(cli, rows):
+    assert "not kept" in cli("summarize", "a.npy").stderr
+    assert "a.npy was given twice" in cli("summarize", "a.npy", "*.npy", "-o", "s.nc").stderr
+    assert "given twice" in cli("merge", "s.nc", "s.nc").stderr
+
+
 def test_channels_are_reported_each_or_pooled(cli, rows):
     array = xr.DataArray(rows.reshape(20, 2, 64), {"lead": ["I", "V1"]}, ("beat", "lead", "time"))
     array.to_netcdf("a.nc")
@@ -119,6 +154,9 @@ def test_convert_prints_json(cli, rows):
         (("estimate", "a.npy", "--eta", "nan"), 1, "eta must be"),
         (("estimate", "a.npy", "--storage-options", "{secret"), 2, "JSON object"),
         (("estimate", "nope://bucket/a.zarr"), 1, "nope://bucket/a.zarr"),
+        (("estimate", "--pool", "a.npy"), 2, "Put --pool after SOURCE"),
+        (("estimate", "a.npy", "--noise", "0.3"), 1, "--noise-std"),
+        (("estimate", "a.npy", "--distribution", "normal,cauchy"), 2, "'cauchy' is not one of"),
         (("estimate",), 2, "Missing argument"),
         (("summarize", "a.npy", "-o", "r.csv"), 1, "CSV cannot hold"),
         (("summarize", "a.nc", "-o", "a.nc", "--overwrite"), 1, "destroy an input"),

@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import s3fs
 
 import daskmra
 from daskmra.variables import VARIABLES
@@ -18,7 +19,6 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 @pytest.mark.parametrize(
     ("page", "name"),
     [
@@ -26,7 +26,7 @@ def blocks(page, language):
         ("docs/getting-started.md", "result"),
         ("docs/data.md", "result"),
         ("docs/xarray.md", "result"),
-        ("docs/results.md", "fit"),
+        ("docs/results.md", "result"),
         ("docs/waveform.md", "result"),
     ],
 )
@@ -43,6 +43,28 @@ def test_first_commands(cli, tmp_path, monkeypatch):
         report = cli(*shlex.split(line.removeprefix("$ daskmra")))
     assert '"method": "paper"' in report.stdout
     assert float(daskmra.load("estimate.nc")["eta"]) == pytest.approx(0.289, abs=0.02)
+
+
+def test_the_commands_for_the_waveform(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(blocks("docs/waveform.md", "console")).splitlines():
+        report = cli(*shlex.split(line.removeprefix("$ daskmra")))
+    assert float(re.search(r"([\d.]+) against the truth", report.stdout)[1]) < 0.1
+
+
+def test_the_checkpoint_samples(cli, s3, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cli("simulate", "rows.zarr", "--observations", 64)
+    (line,) = blocks("docs/clusters.md", "console")
+    cli(*shlex.split(line.removeprefix("$ daskmra")))
+    assert (tmp_path / "progress" / "checkpoint.npz").exists()
+
+    bucket, options = s3
+    (code,) = blocks("docs/clusters.md", "python")
+    names = {"daskmra": daskmra, "options": options}
+    exec(code.replace("s3://bucket", bucket), names)
+    assert names["summary"].equals(daskmra.load("summary.nc"))
+    assert s3fs.S3FileSystem(**options).exists(f"{bucket}/progress/checkpoint.npz")
 
 
 def test_links_lead_to_files_and_headings():

@@ -76,16 +76,16 @@ def test_channels(sounds, reads_as, refuses, tmp_path):
     reads_as(tmp_path, np.r_[sounds, sounds[:1]], 1 / 8000, 1e-5, pool=True)
 
 
-def test_a_missing_library_names_the_extra(folder, refuses, monkeypatch):
+def test_a_missing_library_is_named(folder, refuses, monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
-    refuses(folder, r"pip install 'daskmra\[audio\]'")
+    refuses(folder, "pip install soundfile")
 
 
-def test_s3_without_its_library_names_the_extra(refuses, monkeypatch):
+def test_s3_without_its_library_names_it(refuses, monkeypatch):
     # fsspec remembers the classes that it has imported.
     monkeypatch.delitem(import_module("fsspec.registry")._registry, "s3", raising=False)
     monkeypatch.setitem(sys.modules, "s3fs", None)
-    refuses("s3://bucket/a.zarr", r"pip install 'daskmra\[s3\]'")
+    refuses("s3://bucket/a.zarr", "pip install s3fs")
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".csv", ".npz"])

@@ -69,13 +69,14 @@ def test_the_adaptive_estimate(summary):
         ends = [end(outline[outline[:, 0] == f, 1]) for f in frequency.values]
         np.testing.assert_array_equal(ends, result[name])
     assert f"η = {eta:.3f} ± " in drawn["power"].get_title()
-    assert_draws(artist(drawn["mean"], "measured"), frequency, result["mean_power"])
-    assert_draws(artist(drawn["mean"], "fit"), frequency, result["fitted_power"])
+    fitted = result.dropna("frequency", subset=["residual"])
+    assert_draws(artist(drawn["mean"], "measured"), fitted["frequency"], fitted["mean_power"])
+    assert_draws(artist(drawn["mean"], "fit"), fitted["frequency"], fitted["fitted_power"])
     assert_draws(*drawn["residual"].lines, frequency, result["residual"])
     assert_draws(
-        artist(drawn["misfit"], "coarse search"), result["trial_eta"], result["eta_profile"]
+        artist(drawn["excess misfit"], "coarse search"), result["trial_eta"], result["eta_profile"]
     )
-    assert artist(drawn["misfit"], "estimate").get_xdata() == [eta, eta]
+    assert artist(drawn["excess misfit"], "estimate").get_xdata() == [eta, eta]
     assert [axes.get_xlabel() for axes in drawn.values()] == 3 * ["frequency [Hz]"] + ["η"]
 
 

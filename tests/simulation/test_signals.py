@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import daskmra
 from daskmra import DaskmraError
@@ -112,3 +113,9 @@ def test_samples_stand_for_the_function_they_came_from(n_given, n_samples):
 def test_an_unusable_signal_is_refused_at_once(signal, message):
     with pytest.raises(DaskmraError, match=message):
         daskmra.simulate(signal, 4)
+
+
+def test_labelled_samples_keep_their_spacing():
+    time = np.arange(64) * 0.002
+    signal = xr.DataArray(np.exp(-(((time - 0.064) / 0.008) ** 2)), {"time": time})
+    np.testing.assert_allclose(np.diff(daskmra.simulate(signal, 1, eta=0.1)["x"]), 0.002)

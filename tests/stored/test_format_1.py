@@ -33,6 +33,7 @@ def test_the_seed_still_gives_the_stored_rows(rows):
     np.testing.assert_allclose(again["observations"], rows, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The same summary was given twice")
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
 def test_the_summary_opens_merges_and_unbiases(rows, suffix):
     path = FOLDER / f"summary.{suffix}"

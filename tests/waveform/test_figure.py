@@ -9,7 +9,7 @@ def test_the_figure_shows_the_signal_and_its_halves():
     whole, halves = daskmra.plot(stored).axes
     np.testing.assert_array_equal(whole.lines[0].get_xydata().T, [stored["time"], stored["signal"]])
     assert (whole.get_xlabel(), whole.get_ylabel()) == ("time [s]", "signal [mV]")
-    assert [line.get_ydata().max() for line in halves.lines] == list(
+    assert [line.get_ydata().max() for line in halves.lines[1:]] == list(
         stored["half_signal"].max("time")
     )
     assert f"{float(stored['reproducibility']):.3f}" in halves.get_title()

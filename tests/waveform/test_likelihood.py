@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.signal
 from scipy.special import logsumexp
 
 from daskmra.dilations import Dilations
@@ -15,19 +16,22 @@ from daskmra.waveform.shapes import Stretcher, aligned, filtered, stretched
 from tests.waveform.truth import N, X, copies, observe, pulse
 
 ETA, NOISE_STD = 0.2, 1.5
+NUISANCES = [(0.3, None), (0, "linear"), (0.3, "linear")]
 
 
-def model_of(distribution="uniform", normalization="linf", noise_std=NOISE_STD):
+def model_of(
+    distribution="uniform", normalization="linf", noise_std=NOISE_STD, gain_std=0, detrend=None
+):
     power = abs(np.fft.rfft(pulse(X))) ** 2
     guide = Guide.of(
         N,
         power,
         power,
         np.full(power.size, N * noise_std**2),
-        first_bin=0,
         eta=ETA,
         eta_std=0.01,
-        is_detrended=False,
+        gain_std=gain_std,
+        detrend=detrend,
         dilations=Dilations.of(distribution, normalization),
     )
     signal = pulse(X) / guide.unit
@@ -50,8 +54,27 @@ def test_the_likelihood_is_the_plain_sum_over_copies(normalization, exponent):
         assert found.log_likelihood == pytest.approx(logsumexp(terms, axis=0).sum(), rel=1e-3)
 
 
-def test_the_gradient_is_the_slope_of_the_likelihood():
-    model = model_of()
+@pytest.mark.parametrize(("gain_std", "detrend"), NUISANCES)
+def test_gain_and_drift_are_integrated_out(gain_std, detrend):
+    model = model_of(gain_std=gain_std, detrend=detrend)
+    rows, grid = 1.3 * observe(7, noise_std=NOISE_STD), model.grid
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    gains, terms = (1 + gain_std * nodes)[:, None, None], []
+    for deviation, share, count in zip(
+        grid.deviations, grid.probabilities, grid.n_shifts, strict=True
+    ):
+        shown = copies(np.full(count, 1 + ETA * deviation), np.arange(count) * N / count)
+        shown = scipy.signal.detrend(shown, type=detrend or "constant")
+        fits = (gains * rows @ shown.T - gains**2 * (shown**2).sum(axis=1) / 2) / NOISE_STD**2
+        odds = share / count * weights[:, None, None] / weights.sum()
+        terms.append(logsumexp(fits, axis=(0, 2), b=odds))
+    found = model.weigh(spectra_of(rows + (5 * X if detrend else 0), model.guide))
+    assert found.log_likelihood == pytest.approx(logsumexp(terms, axis=0).sum(), rel=5e-3)
+
+
+@pytest.mark.parametrize(("gain_std", "detrend"), [(0, None), *NUISANCES])
+def test_the_gradient_is_the_slope_of_the_likelihood(gain_std, detrend):
+    model = model_of(gain_std=gain_std, detrend=detrend)
     # Away from the summit, where the slope would be lost in rounding.
     model = replace(model, signal=model.signal[::-1])
     spectra = spectra_of(observe(300, noise_std=NOISE_STD), model.guide)

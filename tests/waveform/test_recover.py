@@ -10,7 +10,7 @@ from scipy import stats
 
 import daskmra
 from daskmra import DaskmraError, DaskmraWarning
-from tests.waveform.truth import STORED, N, error, observe
+from tests.waveform.truth import STORED, N, error, observe, pulse
 
 ETA = 0.35 / np.sqrt(3)
 SKEWED = stats.beta(2, 4)
@@ -81,6 +81,30 @@ def test_other_laws(distribution, law, normalization, exponent, eta):
     assert found["eta"] == pytest.approx(0.18, abs=0.015)
 
 
+def test_rows_with_a_gain_and_a_drift_of_their_own():
+    gains, slopes = np.random.default_rng(1).normal([[[1]], [[0]]], 0.3, (2, 400, 1))
+    noise = np.random.default_rng(2).normal(0, 0.3, (400, N))
+    rows = gains * observe(400, noise_std=0) + slopes * np.arange(N) + noise
+    found = daskmra.recover_signal(rows, detrend="linear")
+    assert error(found["signal"]) < 0.07
+    assert found["eta"] == pytest.approx(ETA, abs=0.015)
+    assert found["gain_std"] == pytest.approx(0.3, abs=0.05)
+
+
+def test_the_truth_of_a_simulation_is_shown_in_line(cli, tmp_path):
+    data = daskmra.simulate(
+        lambda x: pulse(x - 9), 200, n_samples=N, dx=1, eta=0.05, noise_std=0.3, seed=0
+    )
+    daskmra.convert(data, tmp_path / "rows.zarr")
+    run = cli("recover", tmp_path / "rows.zarr", "--eta", 0.05, "--json", "-o", tmp_path / "w.nc")
+    found = daskmra.load(tmp_path / "w.nc")
+    assert error(found["true_signal"]) < 0.01
+    assert json.loads(run.stdout)["relative_error"] == pytest.approx(
+        error(found["signal"]), abs=0.002
+    )
+    assert "truth" in [line.get_label() for line in daskmra.plot(found).axes[0].lines]
+
+
 def test_rows_without_noise_or_dilation():
     rows = observe(64, noise_std=0, draw=lambda random, count: np.ones(count))
     found = daskmra.recover_signal(rows, eta=0, noise_std=0)
@@ -129,7 +153,7 @@ def test_csv_has_a_line_for_each_sample(result, tmp_path):
     daskmra.save(result, tmp_path / "waveform.csv")
     table = pd.read_csv(tmp_path / "waveform.csv")
     np.testing.assert_allclose(table["signal"], result["signal"])
-    np.testing.assert_allclose(table[["first_half", "second_half"]].T, result["half_signal"])
+    np.testing.assert_allclose(table[["half_signal_0", "half_signal_1"]].T, result["half_signal"])
 
 
 def test_a_waveform_stored_in_format_1_opens():
@@ -158,6 +182,7 @@ def test_the_command_reports_noise_as_no_signal(cli, tmp_path):
     [
         (observe(31), {}, "Too few usable rows"),
         (np.zeros((40, 40_000), "f"), {"dim": 1}, "too long to recover"),
+        (observe(40), {"distribution": ["normal", "uniform"]}, "under one law"),
         (observe(40), {"seed": -1}, "seed must be"),
         (observe(40), {"max_iterations": 0}, "max_iterations must be"),
         (observe(40), {"distribution": "cauchy"}, "distribution must be"),

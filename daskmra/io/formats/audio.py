@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
-from daskmra.io.access import File, missing_extra
+from daskmra.io.access import File, missing_package
 from daskmra.io.catalog import Catalog, Entry, FileStorage, Region
 
 # libsndfile reads a truncated file without complaint, and tells only its log.
@@ -24,7 +24,7 @@ def _opened(file: File) -> Iterator[Any]:
     try:
         import soundfile
     except (ImportError, OSError) as error:
-        raise missing_extra(file, "audio") from error
+        raise missing_package(file, "soundfile") from error
     with file.reading("the sound file"), ExitStack() as stack:
         source = file.location if file.is_local else stack.enter_context(file.open())
         yield stack.enter_context(soundfile.SoundFile(source))

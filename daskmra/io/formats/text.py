@@ -23,6 +23,7 @@ from daskmra.io.formats.text_table import Table, filled_width, find_table
 
 _SAMPLED_ROWS, _SAMPLED_CELLS = 200, 2**20
 _BYTES_BETWEEN_MARKS = 2**20
+_COLUMNS_OF_A_RESULT = {"n_observations", "n_skipped", "eta", "noise_std"}
 _SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|sd)\b.{0,12}", re.I)
 
 
@@ -85,6 +86,10 @@ class _Scan:
 def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
     text = TextFile.sniff(file)
     table = find_table(list(_first_rows(text)), str(file))
+    if set(table.header or ()) >= _COLUMNS_OF_A_RESULT:
+        raise DaskmraError(
+            f"{file} is a result that daskmra exported, not observations. Give the recordings."
+        )
     columns = Columns(table, str(file))
     scan = _scan(text, table, columns.suspects)
     if table.header and scan.width > len(table.header):
@@ -180,5 +185,6 @@ def _notes(table: Table, scan: _Scan, names: dict[int, str]) -> list[str]:
         notes.append(f"Line {table.header_line} was read as the header.")
     if names:
         columns = ", ".join(str(i + 1) for i in names)
-        notes.append(f"Column {columns} was read as labels, not as samples.")
+        subject = f"Columns {columns} were" if len(names) > 1 else f"Column {columns} was"
+        notes.append(f"{subject} read as labels, not as samples.")
     return notes

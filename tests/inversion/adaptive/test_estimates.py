@@ -81,6 +81,7 @@ def test_eta_noise_and_power_are_learned(options):
     result = daskmra.estimate(simulate(**options), **law)
     assert float(result["eta"]) == pytest.approx(options.get("eta", 0.2), abs=0.015)
     assert float(result["noise_std"]) == pytest.approx(options.get("noise_std", 0.5), abs=0.005)
+    assert float(result["gain_std"]) == pytest.approx(options.get("gain_std", 0), abs=0.02)
     assert error(result) < 0.06
 
 
@@ -108,6 +109,12 @@ def test_a_baseline_changes_bin_zero_alone():
     result = daskmra.estimate(data["observations"] + 3)
     assert error(result.isel(frequency=slice(1, None)), data["true_power"][1:]) < 0.06
     assert float(result["power"][0]) == pytest.approx((3 * 128) ** 2, rel=0.05)
+
+
+def test_a_baseline_smaller_than_the_signal_leaves_eta_alone():
+    rows = simulate(gabor(0, width=3), 4096, noise_std=0.1)["observations"].values
+    plain, raised = (daskmra.estimate(rows + offset)["eta"] for offset in (0, 0.02))
+    assert float(raised) == pytest.approx(float(plain), abs=0.002)
 
 
 def test_drift_and_coloured_noise_are_kept_out_of_the_estimate():
@@ -157,11 +164,27 @@ def test_power_that_folds_back_from_nyquist_is_unbiased_and_flagged():
     assert error(result) < 0.2
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
-def test_the_true_law_has_the_least_misfit():
-    summary = daskmra.summarize(simulate(distribution="normal", eta=0.15))
-    uniform = daskmra.unbias(summary)
-    assert daskmra.unbias(summary, distribution="normal")["misfit"] < uniform["misfit"] - 50
+def test_a_wrong_law_is_flagged_and_the_true_one_has_the_least_misfit():
+    summary = daskmra.summarize(simulate(distribution="normal", normalization="l2", eta=0.15))
+    fits = daskmra.unbias(summary, distribution=["uniform", "normal"], normalization=["linf", "l2"])
+    best = fits.isel(fits["misfit"].argmin(...))
+    assert (best["distribution"], best["normalization"]) == ("normal", "l2")
+    assert not best["wrong_distribution"]
+
+    with pytest.warns(DaskmraWarning) as caught:
+        alone = daskmra.unbias(summary, normalization="l2")
+    assert any("do not follow the law" in str(warning.message) for warning in caught)
+    xr.testing.assert_equal(fits.sel(distribution="uniform", normalization="l2", drop=True), alone)
+
+
+def test_a_skewed_law_is_that_of_one_less_the_scale():
+    random, x = np.random.default_rng(0), np.arange(-64.0, 64)
+    scales = random.gamma(16, 1 / 16, (4096, 1))
+    rows = gabor(0.7)(x / scales) + random.normal(0, 0.2, (4096, 128))
+    law = stats.make_distribution(stats.gamma)(a=16)
+    fits = daskmra.estimate(rows, distribution=[-law, law])
+    assert fits["wrong_distribution"].values.tolist() == [False, True]
+    assert float(fits["eta"][0]) == pytest.approx(0.25, abs=0.015)
 
 
 @pytest.mark.filterwarnings("ignore:These data do not identify")

@@ -99,7 +99,7 @@ def test_the_posterior_and_its_cost_are_those_of_a_gaussian_model():
     envelope, scalar_sd = random.uniform(0.5, 2, size), np.array([0.3, 1.0, 0.5, 2.0])
     unused = np.zeros(0)
     linear = Linearisation(
-        np.zeros(size + 4), design.T @ design, design.T @ values, values @ values, *[unused] * 4
+        np.zeros(size + 4), design.T @ design, design.T @ values, values @ values, *[unused] * 5
     )
     inference, kernel = Inference(linear, envelope, np.zeros(4), scalar_sd), Kernel(0.2, 0.5, 0.3)
     posterior = inference.posterior(kernel, None, np.ones(4))
