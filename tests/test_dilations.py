@@ -71,7 +71,7 @@ def test_a_cut_normal_is_scipys_truncated_normal():
 
 def test_a_law_is_named_by_its_shape():
     assert Dilations.of(stats.beta(2, b=5)).name == "scipy.stats.beta(2, b=5)"
-    assert Dilations.of(stats.Normal(mu=3, sigma=2)).name.startswith("scipy.stats.Normal(mu=3")
+    assert Dilations.of(stats.Normal(mu=3, sigma=2)).name.startswith("Normal(mu=3")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from daskmra.cli.cluster import Cluster, cluster_options
 from daskmra.cli.outputs import Outputs
 
 
-@click.command()
+@click.command(short_help="Estimate the hidden signal's power spectrum.")
 @options.sources
 @options.reporting
 @options.fitting
@@ -32,7 +32,7 @@ def estimate(sources: tuple[str, ...], **flags: Any) -> None:
     outputs.deliver(result)
 
 
-@click.command()
+@click.command(short_help="Read observations once, into a small summary.")
 @options.sources
 @options.reporting
 @options.opening

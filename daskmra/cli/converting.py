@@ -9,7 +9,7 @@ from daskmra.cli import options
 from daskmra.cli.cluster import Cluster, cluster_options
 
 
-@click.command()
+@click.command(short_help="Copy observations to a Zarr store.")
 @options.sources
 @click.argument("output", metavar="OUT.zarr")
 @options.opening

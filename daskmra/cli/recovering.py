@@ -10,7 +10,7 @@ from daskmra.cli.cluster import Cluster, cluster_options
 from daskmra.cli.outputs import Outputs
 
 
-@click.command()
+@click.command(short_help="Recover the hidden signal itself.")
 @options.sources
 @options.reporting
 @click.option("--seed", type=int, default=0, show_default=True, help="Sets the random starts.")

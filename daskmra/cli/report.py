@@ -8,10 +8,8 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.doubts import doubts
-from daskmra.api.further import each_label, labels_at, misfit_above_least
+from daskmra.api.further import LAW_DIMS, each_label, labels_at, misfit_above_least
 from daskmra.variables import Axis
-
-_ASSUMED = ("method", "distribution", "normalization")
 
 
 def json_report(result: xr.Dataset) -> str:
@@ -22,8 +20,7 @@ def json_report(result: xr.Dataset) -> str:
     report = {str(name): _plain(v.values) for name, v in scalars.items()}
     report |= {str(dim): _plain(result[dim].values) for dim in further}
     report |= {name: result.attrs[name] for name in ("n_samples", "dx", "source")}
-    options = json.loads(result.attrs["options"])
-    report |= {name: options[name] for name in _ASSUMED if name in options}
+    report |= _assumed(result)
     report["notes"] = result.attrs["notes"].splitlines()
     report["warnings"] = doubts(result)
     return json.dumps(report, indent=2, default=lambda value: value.item())
@@ -34,7 +31,7 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
     lines = [("source", source) for source in result.attrs["source"].splitlines()]
     spacing = f"{axis.dx:.6g} {axis.sample_units}".strip()
     lines.append(("samples", f"{axis.n_samples} a row, {spacing} apart"))
-    lines += [(name, options[name]) for name in _ASSUMED if isinstance(options.get(name), str)]
+    lines += _assumed(result).items()
     result = _with_errors(result)
     for where in each_label(result):
         lines += labels_at(result, where).items()
@@ -47,6 +44,16 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
     lines += [("written", path) for path in written]
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
+
+
+def _assumed(result: xr.Dataset) -> dict[str, str]:
+    """Return the method and the law, unless the law varies along a dimension."""
+    options = json.loads(result.attrs["options"])
+    return {
+        name: str(result[name].values) if name in LAW_DIMS & set(result.coords) else options[name]
+        for name in ("method", "distribution", "normalization")
+        if name in options and not (name in LAW_DIMS and name in result.dims)
+    }
 
 
 def _rank(above_least: float) -> str:

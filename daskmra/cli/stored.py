@@ -11,7 +11,7 @@ from daskmra.cli.outputs import Outputs
 _summaries = click.argument("summaries", metavar="SUMMARY...", nargs=-1, required=True)
 
 
-@click.command()
+@click.command(short_help="Estimate the power spectrum from summaries.")
 @_summaries
 @options.reporting
 @options.fitting
@@ -22,7 +22,7 @@ def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
     outputs.deliver(daskmra.unbias(daskmra.merge(summaries), **flags))
 
 
-@click.command()
+@click.command(short_help="Join summaries into one.")
 @_summaries
 @options.reporting
 def merge(summaries: tuple[str, ...], **flags: Any) -> None:
@@ -32,7 +32,7 @@ def merge(summaries: tuple[str, ...], **flags: Any) -> None:
     outputs.deliver(daskmra.merge(summaries))
 
 
-@click.command()
+@click.command(short_help="Report on, draw or export a stored result.")
 @click.argument("result")
 @options.reporting
 def show(result: str, **flags: Any) -> None:

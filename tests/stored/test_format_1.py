@@ -4,6 +4,7 @@ The observations come from `daskmra simulate observations.zarr --signal f1 --obs
 --samples 32 --dx 0.1 --eta 0.1 --noise-std 0.5 --seed 1`, and the results from them by default.
 """
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -53,3 +54,11 @@ def test_the_estimate_opens_whole_and_draws():
     assert error(estimate["power"], estimate["true_power"]) < 0.1
     assert estimate["eta"] == pytest.approx(0.1, abs=0.03)
     assert daskmra.plot(estimate).axes[0].get_title().startswith("128 observations")
+
+
+@pytest.mark.parametrize("name", ["format-1/summary.nc", "format-1/estimate.nc", "waveform-1.nc"])
+def test_the_command_line_reports_and_draws_each(cli, tmp_path, name):
+    path = FOLDER.parent / name
+    run = cli("show", path, "--plot", tmp_path / "a.png", "--json")
+    assert json.loads(run.stdout)["n_observations"] == daskmra.load(path)["n_observations"]
+    assert (tmp_path / "a.png").exists()
