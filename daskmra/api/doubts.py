@@ -42,6 +42,12 @@ _OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
         "The rows' spectra do not identify η, so the signal may be blurred or of the wrong "
         "length. Give eta (--eta) if you know it, or add observations."
     ),
+    "poor_fit": (
+        "The model does not fit: the rows vary by more than shift, stretch, gain and noise. Look "
+        "for rows that are inverted, reversed or of another signal, or try detrend (--detrend), "
+        "noise (--noise), or another distribution (--distribution) or normalization "
+        "(--normalization)."
+    ),
     "poor_reproducibility": (
         "Two independent halves of the rows do not give the same signal, so it may be made of "
         "noise. Add observations, or see whether another seed (--seed) gives the same."

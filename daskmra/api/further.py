@@ -19,7 +19,12 @@ def each_label(result: xr.Dataset) -> Iterator[Where]:
 
 
 def labels_at(result: xr.Dataset, where: Where) -> dict[str, str]:
-    return {str(dim): str(result[dim].values[i]) for dim, i in where.items()}
+    labels = {str(dim): str(result[dim].values[i]) for dim, i in where.items()}
+    # Choosing the best law for each channel leaves its name along the channels.
+    chosen = [name for name in sorted(LAW_DIMS) if name in result.coords and result[name].ndim]
+    return labels | {
+        name: str(result[name].isel(where, missing_dims="ignore").values) for name in chosen
+    }
 
 
 def opening_words(result: xr.Dataset, where: Where) -> str:

@@ -82,7 +82,7 @@ def matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:
     """Return the noise's summary with its further dimensions in the order of the data's."""
     check_whole(noise)
     for dim in noise["n_observations"].dims:
-        wanted = summary[dim].values if dim in summary.dims else None
+        wanted = summary[dim].values if dim in {*summary.dims, *summary.coords} else None
         if wanted is None or not np.isin(wanted, noise[dim].values).all():
             raise DaskmraError(
                 f"The noise recordings do not match the observations along {dim!r}. Give noise "

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.carrying import label_name
 from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.faults import located
 from daskmra.api.fit_options import FitOptions, Laws
@@ -19,30 +18,20 @@ from daskmra.api.further import Where, each_label
 from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
 from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_opened
 from daskmra.api.unbiasing import unbias
+from daskmra.api.waveforms import label_waveforms
 from daskmra.dilations import Distribution, Normalization
 from daskmra.errors import DaskmraError, DaskmraWarning, check_integer
 from daskmra.inversion.adaptive import MAX_SAMPLES
 from daskmra.io.axes import Pool
 from daskmra.io.observations import Observations, OpenOptions, Source, open_source
-from daskmra.io.storable import plain_label
 from daskmra.progress import progress_bar
 from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError, clean_rows
 from daskmra.variables import Axis, format_attrs
 from daskmra.waveform.guide import Guide
 from daskmra.waveform.passes import Passes
 from daskmra.waveform.recovery import Recovery, recover
-from daskmra.waveform.shapes import aligned
 
 MIN_ROWS = 32
-# Halves less alike than this leave the whole with an error above about 0.15.
-REPRODUCIBLE = 0.95
-# The η of the waveform and that of the power estimate may differ by this, beyond chance.
-_ETAS_AGREE = 0.02
-
-_FROM_THE_ESTIMATE = (
-    *("n_observations", "n_skipped", "noise_std", "gain_std"),
-    *("no_signal", "eta_unidentified", "poor_fit", "wrong_distribution", "near_nyquist"),
-)
 
 
 def recover_signal(
@@ -145,7 +134,7 @@ def recover_signal(
             report = _in_rows(advance, passes.n_rows)
             recoveries.append(recover(passes, guide, halves, seed, max_iterations, report))
 
-    result = _labelled(recoveries, estimate, opened)
+    result = label_waveforms(recoveries, estimate, opened)
     options = json.loads(estimate.attrs["options"])
     for name in ("method", "smoothing", "positive_transform", "wavelet_features"):
         del options[name]
@@ -209,39 +198,3 @@ def _in_rows(advance: Callable[[int], None], n_rows: int) -> Callable[[float], N
         advance(round(done) - round(before))
 
     return report
-
-
-def _sample_name(name: str) -> str:
-    return name if name == "x" else label_name(name)
-
-
-def _labelled(recoveries: list[Recovery], estimate: xr.Dataset, opened: Observations) -> xr.Dataset:
-    axis, counts = Axis.of(estimate), estimate["n_observations"]
-    result = estimate[list(_FROM_THE_ESTIMATE)]
-    samples = _sample_name(opened.dims[-1])
-
-    def add(name: str, values: list[Any]) -> None:
-        stacked = np.reshape(values, counts.shape + np.shape(values[0]))
-        variable = axis.label(name, stacked, counts.dims)
-        dims = [*variable.dims[:-1], samples] if np.ndim(values[0]) else variable.dims
-        result[name] = xr.Variable(dims, stacked, variable.attrs)
-
-    found = [bool(recovery.signal.any()) for recovery in recoveries]
-    for name in ("signal", "half_signal", "eta", "converged", "reproducibility"):
-        add(name, [getattr(recovery, name) for recovery in recoveries])
-    add("no_signal", [not is_found for is_found in found])
-    apart = abs(result["eta"] - estimate["eta"]) - 3 * estimate["eta_std"] > _ETAS_AGREE
-    result["poor_fit"] = estimate["poor_fit"].copy(data=(estimate["poor_fit"] | apart).values)
-    if (truth := opened.truth.get("true_signal")) is not None:
-        add("true_signal", [aligned(np.asarray(truth), r.signal) for r in recoveries])
-    unsure = [not recovery.reproducibility >= REPRODUCIBLE for recovery in recoveries]
-    add("poor_reproducibility", list(np.logical_and(found, unsure)))
-
-    positions = {
-        _sample_name(name): plain_label(label.compute())
-        for name, label in opened.coords.items()
-        if label.dims == opened.dims[-1:]
-    } or {samples: axis.label("x", np.arange(axis.n_samples) * axis.dx)}
-    return result[["signal", *(name for name in result if name != "signal")]].assign_coords(
-        {name: (samples, label.data, label.attrs) for name, label in positions.items()}
-    )

@@ -162,7 +162,8 @@ def _fit(
 
     width = rule_width(spectra, fit.floor) if width is None else width
     excess = excess_power(spectra, fit.floor)
-    fitted = slice(spectra.first_bin, None)
+    # Noise recordings may have a baseline, which is not noise.
+    fitted = slice(max(spectra.first_bin, 1), None)
     mean_floor = np.average(fit.floor[fitted], weights=spectra.multiplicity[fitted])
     learned_std = math.sqrt(mean_floor / floor_of_unit_noise)
     outputs = {

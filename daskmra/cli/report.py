@@ -20,6 +20,7 @@ def json_report(result: xr.Dataset) -> str:
     report = {str(name): _plain(v.values) for name, v in scalars.items()}
     report |= {str(dim): _plain(result[dim].values) for dim in further}
     report |= {name: result.attrs[name] for name in ("n_samples", "dx", "source")}
+    report |= {name: _plain(result[name].values) for name in sorted(LAW_DIMS & set(result.coords))}
     report |= _assumed(result)
     report["notes"] = result.attrs["notes"].splitlines()
     report["warnings"] = doubts(result)
@@ -47,13 +48,15 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
 
 
 def _assumed(result: xr.Dataset) -> dict[str, str]:
-    """Return the method and the law, unless the law varies along a dimension."""
+    """Return the method and the law, less what varies from label to label."""
     options = json.loads(result.attrs["options"])
-    return {
-        name: str(result[name].values) if name in LAW_DIMS & set(result.coords) else options[name]
-        for name in ("method", "distribution", "normalization")
-        if name in options and not (name in LAW_DIMS and name in result.dims)
-    }
+    assumed = {name: options[name] for name in ("method", *sorted(LAW_DIMS)) if name in options}
+    for name in LAW_DIMS & assumed.keys():
+        if name in result.coords:
+            assumed[name] = None if result[name].ndim else str(result[name].values)
+        elif isinstance(assumed[name], list):
+            assumed[name] = f"one of {', '.join(assumed[name])}"
+    return {name: value for name, value in assumed.items() if value is not None}
 
 
 def _rank(above_least: float) -> str:

@@ -12,7 +12,7 @@ _MOST_POWER_REMOVED = 0.03
 def allow_for_detrending(spectra: Spectra, detrend: str | None) -> Spectra:
     """Mark the bins that detrending spoilt, and restore what it took from the others.
 
-    An offset lives in bin 0 alone. A line takes the share 6/(πk)² of bin k from any spectrum
+    An offset lives in bin 0 alone. A line takes the share 3/(πk)² of bin k from any spectrum
     that is flat near zero, white noise included.
     """
     spectra = replace(spectra, first_bin=first_fitted_bin(spectra.n_samples, detrend))

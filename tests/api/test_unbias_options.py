@@ -163,3 +163,16 @@ def test_noise_is_matched_to_channels_by_label(recorded):
         daskmra.unbias(summary, **PAPER, noise=summary_of(quiet, [1, 1], ["a", "c"]))
     with pytest.raises(DaskmraError, match="For channel=b: Every record is constant"):
         daskmra.unbias(summary_of(recorded, [1, 0], ["a", "b"]), **PAPER)
+
+
+def test_noise_is_matched_to_a_chosen_channel_and_its_baseline_is_not_noise(recorded):
+    quiet = xr.concat([recorded.copy(data=5 + sd * noise(400, 32)) for sd in (0.6, 0.2)], "channel")
+    quiet = quiet.assign_coords(channel=["b", "a"]).transpose("trial", ...)
+    result = daskmra.estimate((recorded + 5).assign_coords(channel="a"), **PAPER, noise=quiet)
+    assert float(result["noise_std"]) == pytest.approx(0.2, rel=0.03)
+
+
+def test_detrending_before_padding_is_noted(recorded):
+    for options in ({"zero_pad": True}, {"detrend": "linear"}):
+        assert daskmra.summarize(recorded, **options).attrs["notes"] == ""
+    assert "padded" in daskmra.summarize(recorded, zero_pad=True, detrend="linear").attrs["notes"]

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import signal
 
 import numpy as np
@@ -120,6 +121,20 @@ def test_laws_are_compared_in_one_report(cli):
     assert "it fits best" in triangular
     assert run.stderr == ""
     assert set(pd.read_csv("r.csv")["distribution"]) == {"uniform", "triangular"}
+
+
+def test_the_law_chosen_for_each_channel_is_named(cli):
+    data = daskmra.simulate("f2", 400, n_samples=64, noise_std=1, eta=0.05, seed=0)
+    rows = data["observations"].values.reshape(200, 2, 64)
+    array = xr.DataArray(rows, {"lead": ["I", "V1"]}, ("beat", "lead", "time"))
+    fits = daskmra.estimate(array, eta=0.05, distribution=["uniform", "normal"])
+    chosen = xr.DataArray(["normal", "uniform"], {"lead": ["I", "V1"]})
+    daskmra.save(fits.sel(distribution=chosen), "best.nc")
+    assert re.findall(r"distribution +(.*)", cli("show", "best.nc").stdout) == ["normal", "uniform"]
+    assert json.loads(cli("show", "best.nc", "--json").stdout)["distribution"] == [
+        "normal",
+        "uniform",
+    ]
 
 
 def test_what_would_be_lost_or_counted_twice_is_said(cli, rows):

@@ -105,6 +105,13 @@ def test_the_truth_of_a_simulation_is_shown_in_line(cli, tmp_path):
     assert "truth" in [line.get_label() for line in daskmra.plot(found).axes[0].lines]
 
 
+def test_inverted_rows_share_the_spectrum_but_do_not_fit():
+    rows = observe(300, noise_std=0.3)
+    rows[::3] *= -1
+    with pytest.warns(DaskmraWarning, match="inverted, reversed"):
+        assert daskmra.recover_signal(rows, eta=ETA)["poor_fit"]
+
+
 def test_rows_without_noise_or_dilation():
     rows = observe(64, noise_std=0, draw=lambda random, count: np.ones(count))
     found = daskmra.recover_signal(rows, eta=0, noise_std=0)

@@ -38,6 +38,8 @@ def fit_adaptive(
     fit = _fit(Measurements(fitted, noise, detection), detection, dilations, eta)
     if has_offset:
         _restore_offset(fit, spectra, dilations)
+    if spectra.first_bin > 1:
+        _open_interval_below(spectra.first_bin, fit)
     return fit
 
 
@@ -125,6 +127,13 @@ def _restore_offset(fit: Fit, spectra: Spectra, dilations: Dilations) -> None:
         ("fitted_power", spectra.mean[0]),
     ):
         np.asarray(fit.extras[name])[0] = value
+
+
+def _open_interval_below(first_bin: int, fit: Fit) -> None:
+    """Where a line was removed, the spectrum is the prior's guess, and the prior is too sure."""
+    lower, upper = (np.asarray(fit.extras[name]) for name in ("power_lower", "power_upper"))
+    lower[:first_bin] = 0
+    upper[:first_bin] = np.maximum(upper[:first_bin], 2 * upper[first_bin])
 
 
 def _mixture(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:

@@ -130,6 +130,15 @@ def test_drift_and_coloured_noise_are_kept_out_of_the_estimate():
     assert error(result, data["true_power"]) < 0.08
 
 
+def test_the_interval_holds_the_truth_where_a_line_was_removed():
+    data = simulate(lambda x: x * np.exp(-((x / 8) ** 2)), 4096, noise_std=0.1, max_shift=10)
+    low = daskmra.estimate(data, eta=0.2, detrend="linear").isel(frequency=slice(4))
+    assert low["residual"].isnull().all()
+    assert (
+        (low["power_lower"] <= low["true_power"]) & (low["true_power"] <= low["power_upper"])
+    ).all()
+
+
 def test_pure_noise_is_no_signal():
     with pytest.warns(DaskmraWarning, match="No signal"):
         result = daskmra.estimate(daskmra.simulate("f8", 1024, seed=0))
