@@ -196,12 +196,10 @@ def test_a_skewed_law_is_that_of_one_less_the_scale():
     assert float(fits["eta"][0]) == pytest.approx(0.25, abs=0.015)
 
 
-@pytest.mark.filterwarnings("ignore:These data do not identify")
 def test_heartbeats_as_recorded_stay_near_their_mean(recordings):
     result = daskmra.estimate(heartbeats(recordings), sample_rate=360)
-    # Rounding moves this fit by about its standard error, so the bounds are loose.
-    assert result["eta"] < 0.08
-    assert error(result, result["mean_power"]) < 0.15
+    assert result["eta"] < 0.06
+    assert error(result, result["mean_power"]) < 0.05
 
 
 def test_stretched_heartbeats_are_unbiased(recordings):
