@@ -15,7 +15,7 @@ from daskmra.waveform.shifts import LEAST_LOG, Spectra, rows_in_a_tile
 
 
 class NuisanceSummer:
-    """Does the work of ShiftSummer, at about twice the cost.
+    """Does the work of ShiftSummer, more slowly.
 
     Attributes:
         moved: As there, with each row weighed by its gain, and corrected so that taking the copy
