@@ -70,6 +70,8 @@ def simulate(
     """
     if dx is None:
         dx = _spacing_of(signal) or _PAPER_DX
+        if dx < 0:
+            signal, dx = np.asarray(signal)[::-1], -dx
     if not (isinstance(signal, str) or callable(signal)):
         signal = check_samples(signal)
     if n_samples is None:

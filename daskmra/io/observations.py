@@ -38,9 +38,9 @@ def open_source(source: Source, options: OpenOptions) -> Observations:
         for item, found in zip(items, expanded, strict=True)
         for member in (found if _is_path(item) and isinstance(found, list) else [found])
     ]
-    files = Counter((str(m.file), m.within) for m in members if isinstance(m, Target))
+    files = Counter((m.file.location, m.within) for m in members if isinstance(m, Target))
     if twice := [name for (name, _), count in files.items() if count > 1]:
-        warn(f"{twice[0]} was given twice, so its rows count twice. Give each file once.")
+        warn(f"{redact(twice[0])} was given twice, so its rows count twice. Give each file once.")
     parts = [_open_one(member, options, is_one_of_many=True) for member in members]
     described = redact(resolve(items[0])) if _is_path(items[0]) else parts[0].source
     if len(items) > 1:

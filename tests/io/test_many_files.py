@@ -4,6 +4,7 @@ import sys
 import wave
 from importlib import import_module
 
+import fsspec
 import numpy as np
 import pytest
 import scipy.io.wavfile
@@ -98,6 +99,16 @@ def test_one_record_to_a_file(rows, reads_as, tmp_path, suffix):
         else:
             np.save(path, row) if suffix == ".npy" else np.savez(path, t=time, y=row)
     reads_as(tmp_path, rows[:5], 1 if suffix == ".npy" else 0.25)
+
+
+def test_urls_that_differ_only_in_their_query_are_two_files(rows):
+    memory, urls = fsspec.filesystem("memory"), [f"memory://query/a.npy?day={i}" for i in (1, 2)]
+    for url in urls:
+        with memory.open(url, "wb") as file:
+            np.save(file, rows)
+    assert daskmra.summarize(urls)["n_observations"] == 2 * len(rows)
+    with pytest.warns(daskmra.DaskmraWarning, match=r"a\.npy was given twice"):
+        daskmra.summarize([urls[0], urls[0]])
 
 
 def test_files_that_do_not_belong_together(rows, refuses, tmp_path):

@@ -119,3 +119,10 @@ def test_labelled_samples_keep_their_spacing():
     time = np.arange(64) * 0.002
     signal = xr.DataArray(np.exp(-(((time - 0.064) / 0.008) ** 2)), {"time": time})
     np.testing.assert_allclose(np.diff(daskmra.simulate(signal, 1, eta=0.1)["x"]), 0.002)
+
+
+def test_samples_on_a_descending_coordinate_are_read_in_its_order():
+    time = np.arange(64) * 0.002
+    signal = xr.DataArray(np.exp(-(((time - 0.06) / 0.008) ** 2)), {"time": time})
+    rising, falling = (daskmra.simulate(s, 1, eta=0.1, seed=0) for s in (signal, signal[::-1]))
+    xr.testing.assert_allclose(falling, rising)
