@@ -42,13 +42,15 @@ def further_labels(opened: Observations) -> dict[str, xr.Variable]:
 
 
 def summary_attrs(opened: Observations, cleaning: Cleaning) -> dict[str, Any]:
-    has_steps = cleaning.zero_pad and cleaning.detrend is not None
+    notes = list(opened.notes)
+    if cleaning.zero_pad and cleaning.detrend is not None:
+        notes.append(_TRENDS_THEN_PADDING)
     ours = {
         **format_attrs("summary"),
         **asdict(axis_of(opened)),
         "source": opened.source,
         "options": json.dumps(asdict(cleaning)),
-        "notes": "\n".join([*opened.notes, *[_TRENDS_THEN_PADDING] * has_steps]),
+        "notes": "\n".join(notes),
         "pooled": json.dumps(opened.pooled),
     }
     theirs = {
