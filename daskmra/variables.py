@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from daskmra._version import __version__
 from daskmra.errors import DaskmraError
 
-FORMAT_VERSION = 1
-
 Kind = Literal["summary", "estimate", "waveform"]
-KINDS: tuple[Kind, ...] = ("summary", "estimate", "waveform")
+FORMAT_VERSIONS: dict[Kind, int] = {"summary": 2, "estimate": 2, "waveform": 1}
+KINDS = tuple(FORMAT_VERSIONS)
 Quantity = Literal["amplitude", "power", "power squared", "frequency", "omega", "position"]
 
 _SPECTRUM = ("frequency",)
@@ -41,6 +40,11 @@ VARIABLES = {
         "covariance between rows of the periodogram summed over bands",
         ("band", "other_band"),
         "power squared",
+    ),
+    "n_outliers": Variable("rows set aside as artefacts, among those counted"),
+    "screened_power": Variable("mean periodogram of the rows not set aside", _SPECTRUM, "power"),
+    "screened_covariance": Variable(
+        "band_covariance of the rows not set aside", ("band", "other_band"), "power squared"
     ),
     "power": Variable("power spectrum of the hidden signal", _SPECTRUM, "power"),
     "smoothed_power": Variable("smoothed mean periodogram less the noise", _SPECTRUM, "power"),
@@ -71,6 +75,7 @@ VARIABLES = {
     "eta_unidentified": Variable("the data do not identify eta"),
     "poor_fit": Variable("the model does not fit the data"),
     "wrong_distribution": Variable("the dilations do not follow the distribution assumed"),
+    "many_outliers": Variable("too many rows were set aside for all to be artefacts"),
     "near_nyquist": Variable("the signal has energy near the Nyquist frequency"),
 }
 
@@ -121,7 +126,11 @@ class Axis:
 
 
 def format_attrs(kind: Kind) -> dict[str, Any]:
-    return {"daskmra_kind": kind, "format_version": FORMAT_VERSION, "daskmra_version": __version__}
+    return {
+        "daskmra_kind": kind,
+        "format_version": FORMAT_VERSIONS[kind],
+        "daskmra_version": __version__,
+    }
 
 
 def check_format(result: object, kinds: tuple[Kind, ...], name: str) -> None:
@@ -141,7 +150,7 @@ def check_format(result: object, kinds: tuple[Kind, ...], name: str) -> None:
         raise DaskmraError(
             f"{expected}, but {name} is a daskmra {kind}. Summaries come from summarize."
         )
-    if result.attrs["format_version"] > FORMAT_VERSION:
+    if result.attrs["format_version"] > FORMAT_VERSIONS[kind]:
         raise DaskmraError(
             f"{name} is in format {result.attrs['format_version']}, written by daskmra "
             f"{result.attrs['daskmra_version']}; this is {__version__}. Upgrade daskmra."

@@ -1,4 +1,4 @@
-"""The pass beside xrft, plain dask.array and the floor, on 1 GiB with a warm cache.
+"""The pass beside itself with no screen, xrft, dask.array and the floor, on 1 GiB in the cache.
 
 The floor is the fastest read alone plus the fastest FFT alone. zarrs and TensorStore compete for
 the read if they are installed.
@@ -90,7 +90,12 @@ def by_dask(path: Path) -> object:
 def measure(path: Path, codec: str, rounds: int) -> None:
     common.check(daskmra.summarize(path)["mean_power"].values)
     rivals = {"xrft": partial(by_xrft, path), "dask.array": partial(by_dask, path)}
-    cases = {"daskmra": partial(daskmra.summarize, path), **rivals}
+    unscreened = partial(daskmra.summarize, path, keep_outliers=True)
+    cases = {
+        "daskmra": partial(daskmra.summarize, path),
+        "without the screen": unscreened,
+        **rivals,
+    }
     seconds = common.median_seconds(cases | readers(path, codec) | transforms(), rounds)
     fft = min(spent for name, spent in seconds.items() if name.startswith("FFT"))
     reads = {name: spent for name, spent in seconds.items() if name.startswith("read")}

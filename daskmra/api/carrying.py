@@ -14,11 +14,6 @@ from daskmra.variables import VARIABLES, Axis, format_attrs
 _OUR_NAMES = {*VARIABLES, *(dim for variable in VARIABLES.values() for dim in variable.dims)}
 # True of the recordings' values, and false of a spectrum.
 _ABOUT_VALUES = ("units", "valid_min", "valid_max", "valid_range", "actual_range", "daskmra_")
-_TRENDS_THEN_PADDING = (
-    "Each record was detrended over its own length, and then padded. That distorts the result "
-    "unless the lengths follow the stretch or the signal averages 0. If neither holds, subtract "
-    "each record's baseline yourself, in place of detrend (--detrend)."
-)
 
 
 def label_name(name: str) -> str:
@@ -42,15 +37,12 @@ def further_labels(opened: Observations) -> dict[str, xr.Variable]:
 
 
 def summary_attrs(opened: Observations, cleaning: Cleaning) -> dict[str, Any]:
-    notes = list(opened.notes)
-    if cleaning.zero_pad and cleaning.detrend is not None:
-        notes.append(_TRENDS_THEN_PADDING)
     ours = {
         **format_attrs("summary"),
         **asdict(axis_of(opened)),
         "source": opened.source,
         "options": json.dumps(asdict(cleaning)),
-        "notes": "\n".join(notes),
+        "notes": "\n".join(opened.notes),
         "pooled": json.dumps(opened.pooled),
     }
     theirs = {

@@ -3,6 +3,7 @@
 import xarray as xr
 
 from daskmra.api.further import each_label, misfit_above_least, opening_words
+from daskmra.api.notes import STEPS_AT_THE_PADDING, has_note
 from daskmra.errors import warn
 
 # What each flag means to the user, and what to do about it.
@@ -25,6 +26,11 @@ _OF_AN_ESTIMATE = {
         "The stretches do not follow the law that was assumed, so η and the result may be far "
         "off. Give estimate or unbias several, as in distribution=['uniform', 'normal'] "
         "(--distribution uniform,normal), and use the one of least misfit."
+    ),
+    "many_outliers": (
+        "Over a tenth of the rows were set aside as artefacts, and the result describes only the "
+        "rest. The rows may be of several kinds, or the recording may have changed. Estimate each "
+        "group on its own, or fit them all with keep_outliers=True (--keep-outliers)."
     ),
     "near_nyquist": (
         "The signal has energy near the Nyquist frequency, where compressed copies are lost or "
@@ -70,7 +76,8 @@ def raised_flags(part: xr.Dataset) -> dict[str, str]:
 
 def doubts(result: xr.Dataset) -> list[str]:
     """Return every warning. Of laws that are compared, only the one that fits best has a say."""
-    return [
+    of_the_pass = [STEPS_AT_THE_PADDING] if has_note(result, STEPS_AT_THE_PADDING) else []
+    return of_the_pass + [
         opening_words(result, where) + message
         for where in each_label(result)
         if not misfit_above_least(result, where) > 0

@@ -29,6 +29,7 @@ def estimate(
     detrend: Detrend | None = None,
     skip_invalid: bool = False,
     zero_pad: bool = False,
+    keep_outliers: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     timeout: float = 120.0,
     progress: bool = False,
@@ -53,7 +54,12 @@ def estimate(
     opening = OpenOptions(
         variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
     )
-    cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad))
+    cleaning = Cleaning(
+        detrend=detrend,
+        skip_invalid=bool(skip_invalid),
+        zero_pad=bool(zero_pad),
+        keep_outliers=bool(keep_outliers),
+    )
     run = run_options(checkpoint, storage_options, timeout, progress)
     measured_noise = None
 
@@ -77,4 +83,5 @@ def estimate(
         wavelet_features=wavelet_features,
         distribution=distribution,
         normalization=normalization,
+        keep_outliers=keep_outliers,
     )

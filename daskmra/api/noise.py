@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.carrying import summary_attrs
-from daskmra.api.files import as_result
-from daskmra.api.summaries import check_comparable, check_whole, summarize_source
+from daskmra.api.screening import as_summary
+from daskmra.api.summaries import check_comparable, summarize_source
 from daskmra.errors import DaskmraError
 from daskmra.io.found import NotObservationsError
 from daskmra.io.joining import SAME_SPACING
@@ -73,14 +73,13 @@ def noise_summary(
     try:
         return summarize_source(noise, opening, cleaning, run or RunOptions(), prepare)
     except NotObservationsError:
-        summary = as_result(noise, ("summary",))
+        summary = as_summary(noise)
     check_comparable(like, summary, _PAIR)
     return summary
 
 
 def matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:
     """Return the noise's summary with its further dimensions in the order of the data's."""
-    check_whole(noise)
     for dim in noise["n_observations"].dims:
         wanted = summary[dim].values if dim in {*summary.dims, *summary.coords} else None
         if wanted is None or not np.isin(wanted, noise[dim].values).all():

@@ -88,7 +88,8 @@ def recover_signal(
     opening = OpenOptions(
         variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
     )
-    cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad))
+    # The likelihood reads every row, so the estimate that guides it must too.
+    cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad), keep_outliers=True)
     run = run_options(None, storage_options, timeout, progress)
     opened = open_source(source, opening)
     _check_size(opened, fit)
@@ -136,7 +137,7 @@ def recover_signal(
 
     result = label_waveforms(recoveries, estimate, opened)
     options = json.loads(estimate.attrs["options"])
-    for name in ("method", "smoothing", "positive_transform", "wavelet_features"):
+    for name in ("method", "smoothing", "positive_transform", "wavelet_features", "keep_outliers"):
         del options[name]
     options |= {"seed": seed, "max_iterations": max_iterations}
     result = result.assign_attrs(format_attrs("waveform"), options=json.dumps(options))

@@ -1,12 +1,11 @@
-"""The pass over the observations, and the joining of its results."""
+"""The pass over the observations, and its labelled result."""
 
 import itertools
 import json
 import math
 import os
 import posixpath
-import reprlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
@@ -14,19 +13,20 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.carrying import axis_of, further_labels, label_name, summary_attrs
+from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.faults import located
-from daskmra.api.files import StoredResult, as_result
-from daskmra.errors import DaskmraError, check_number, warn
+from daskmra.api.notes import NEVER_SCREENED, STEPS_AT_THE_PADDING, with_notes
+from daskmra.errors import DaskmraError, check_number
 from daskmra.io.axes import Pool
-from daskmra.io.joining import SAME_SPACING, shared_attrs
+from daskmra.io.joining import SAME_SPACING
 from daskmra.io.observations import Observations, OpenOptions, Source, open_source
 from daskmra.io.storable import plain_label
 from daskmra.reduction.bands import band_edges
 from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError
 from daskmra.reduction.graph import RunOptions, reduce_rows
-from daskmra.reduction.moments import Moments, merge_moments
+from daskmra.reduction.moments import Moments
 from daskmra.urls import resolve
-from daskmra.variables import Axis, format_attrs
+from daskmra.variables import Axis
 
 
 @runtime_checkable
@@ -52,6 +52,7 @@ def summarize(
     detrend: Detrend | None = None,
     skip_invalid: bool = False,
     zero_pad: bool = False,
+    keep_outliers: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     timeout: float = 120.0,
     progress: bool = False,
@@ -65,19 +66,29 @@ def summarize(
         detrend: Remove each record's offset ("constant") or its offset and drift ("linear").
         skip_invalid: Leave out rows that hold NaN or infinity, and count them in `n_skipped`.
         zero_pad: Read NaN at either end of a row as padding, and replace it with zeros.
+        keep_outliers: Do not look for artefacts, and so set no row aside.
         checkpoint: A folder or URL in which to save progress, and from which to go on.
         timeout: Seconds to wait while a cluster has no workers, before giving up.
         progress: Show progress on standard error.
 
     Returns:
         A small Dataset of `n_observations`, `mean_power` and `band_covariance`, for `unbias`.
+        They cover every row. `n_outliers` of those were set aside as artefacts, and
+        `screened_power` and `screened_covariance` cover the rest.
     """
     opening = OpenOptions(
         variable, dim, dx, allow_missing_chunks, storage_options, sample_rate, row_dim, pool
     )
-    cleaning = Cleaning(detrend, bool(skip_invalid), bool(zero_pad))
+    cleaning = Cleaning(
+        detrend=detrend,
+        skip_invalid=bool(skip_invalid),
+        zero_pad=bool(zero_pad),
+        keep_outliers=bool(keep_outliers),
+    )
     run = run_options(checkpoint, storage_options, timeout, progress)
-    return summarize_source(source, opening, cleaning, run)
+    summary = summarize_source(source, opening, cleaning, run)
+    warn_of_doubts(summary)
+    return summary
 
 
 def run_options(
@@ -118,12 +129,19 @@ def summarize_source(
 
 
 def summarize_opened(opened: Observations, cleaning: Cleaning, run: RunOptions) -> xr.Dataset:
-    moments = reduce_rows(opened.array.data, cleaning, run)
+    reduction = reduce_rows(opened.array.data, cleaning, run)
     axis, further = axis_of(opened), tuple(map(label_name, opened.dims[1:-1]))
-    summary = _labelled(moments, axis, further).assign_coords(further_labels(opened))
+    summary = label_moments(
+        reduction.moments, screened=reduction.screened, axis=axis, further=further
+    ).assign_coords(further_labels(opened))
     if "true_power" in opened.truth:
         summary["true_power"] = axis.label("true_power", np.asarray(opened.truth["true_power"]))
-    return summary.assign_attrs(summary_attrs(opened, cleaning))
+    applies = {
+        STEPS_AT_THE_PADDING: reduction.has_steps,
+        NEVER_SCREENED: reduction.has_old_rows and not cleaning.keep_outliers,
+    }
+    notes = [note for note in applies if applies[note]]
+    return with_notes(summary.assign_attrs(summary_attrs(opened, cleaning)), notes)
 
 
 def _summarize_groups(
@@ -137,54 +155,21 @@ def _summarize_groups(
         if label_name(name) != name:
             raise DaskmraError(f"A result has its own {name!r}. Rename that label, then group.")
     numbers = itertools.count()
+    notes: list[str] = []
 
     def summarize_group(group: Any) -> xr.Dataset:
         own_run = checkpoint_within(run, f"group-{next(numbers)}")
         summary = summarize_source(group, opening, cleaning, own_run, prepare)
+        notes.append(summary.attrs["notes"])
         return summary.set_coords([name for name in summary if name == "true_power"])
 
-    summary = groups.map(summarize_group, shortcut=False)
+    summary = with_notes(groups.map(summarize_group, shortcut=False), notes)
     if summary["n_observations"].isnull().any():
         raise DaskmraError("Some combinations of the groups have no rows. Group by one label.")
     labels = {k: plain_label(v) for k, v in summary.coords.variables.items() if v.dtype == object}
     further = summary["n_observations"].dims
     summary = summary.assign_coords(labels).transpose(*further, ...)
     return summary.reset_coords([name for name in summary.coords if name == "true_power"])
-
-
-def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:
-    """Return the summary of all the data behind `summaries`, given as Datasets or paths.
-
-    They must share their grid, units, detrending and further dimensions.
-    """
-    if isinstance(summaries, xr.Dataset | str | os.PathLike):
-        summaries = [summaries]
-    parts = [as_result(summary, ("summary",)) for summary in summaries]
-    if not parts:
-        raise DaskmraError("There is nothing to merge. Give at least one summary.")
-    first = parts[0]
-    for number, part in enumerate(parts[1:], start=2):
-        pair = f"Summaries 1 and {number}"
-        check_comparable(first, part, pair)
-        _check_same_further_dimensions(first, part, pair)
-    if len({part["mean_power"].values.tobytes() for part in parts}) < len(parts):
-        warn("The same summary was given twice, so its rows count twice. Give each one once.")
-
-    further = first["n_observations"].dims
-    moments = merge_moments([_moments_of(part, further) for part in parts])
-    merged = _labelled(moments, Axis.of(first), further)
-    for name in (*first.coords, "true_power"):
-        if name not in merged.variables and all(_same(part, first, name) for part in parts):
-            merged[name] = first[name].variable
-    options = [json.loads(part.attrs["options"]) for part in parts]
-    used = {key: next((o[key] for o in options if o[key]), off) for key, off in options[0].items()}
-    return merged.set_coords([name for name in first.coords if name in merged]).assign_attrs(
-        shared_attrs([part.attrs for part in parts]) | format_attrs("summary"),
-        dx=first.attrs["dx"],
-        source=_distinct_lines(part.attrs["source"] for part in parts),
-        notes=_distinct_lines(part.attrs["notes"] for part in parts),
-        options=json.dumps(used),
-    )
 
 
 def detrend_of(summary: xr.Dataset) -> Detrend | None:
@@ -200,7 +185,8 @@ def check_whole(summary: xr.Dataset) -> None:
     n_samples = Axis.of(summary).n_samples
     n_bands = len(band_edges(n_samples)) - 1
     sizes = {"frequency": n_samples // 2 + 1, "band": n_bands, "other_band": n_bands}
-    names = ("n_observations", "n_skipped", "mean_power", "band_covariance")
+    names: tuple[str, ...] = ("n_observations", "n_skipped", "mean_power", "band_covariance")
+    names += ("n_outliers", "screened_power", "screened_covariance")
     if (
         any(summary.sizes.get(dim) != size for dim, size in sizes.items())
         or not all(name in summary and np.isfinite(summary[name]).all() for name in names)
@@ -231,49 +217,23 @@ def check_comparable(one: xr.Dataset, other: xr.Dataset, pair: str) -> None:
             )
 
 
-def _check_same_further_dimensions(one: xr.Dataset, other: xr.Dataset, pair: str) -> None:
-    a, b = ({dim: s[dim].values.tolist() for dim in s["n_observations"].dims} for s in (one, other))
-    if a.keys() != b.keys() or not all(one[dim].variable.equals(other[dim].variable) for dim in a):
-        raise DaskmraError(
-            f"{pair} differ in their further dimensions or those dimensions' labels "
-            f"({reprlib.repr(a)} and {reprlib.repr(b)}). Select the same ones from each, in the "
-            "same order."
-        )
+def label_moments(
+    moments: Moments, *, screened: Moments, axis: Axis, further: tuple[Any, ...]
+) -> xr.Dataset:
+    def covariance(of: Moments) -> np.ndarray:
+        return of.band_scatter / np.maximum(of.count - 1, 1)[..., None, None] * axis.dx**4
 
-
-def _same(one: xr.Dataset, other: xr.Dataset, name: Any) -> bool:
-    return name in one and name in other and one[name].variable.equals(other[name].variable)
-
-
-def _distinct_lines(texts: Iterable[str]) -> str:
-    return "\n".join(dict.fromkeys(line for text in texts for line in text.splitlines()))
-
-
-def _labelled(moments: Moments, axis: Axis, further: tuple[Any, ...]) -> xr.Dataset:
-    degrees_of_freedom = np.maximum(moments.count - 1, 1)[..., None, None]
     values = {
         "n_observations": moments.count,
         "n_skipped": moments.skipped,
+        "n_outliers": moments.count - screened.count,
         "mean_power": moments.mean * axis.dx**2,
-        "band_covariance": moments.band_scatter / degrees_of_freedom * axis.dx**4,
+        "band_covariance": covariance(moments),
+        "screened_power": screened.mean * axis.dx**2,
+        "screened_covariance": covariance(screened),
     }
     band_start = axis.label("band_start", band_edges(axis.n_samples)[:-1])
     return xr.Dataset(
         {name: axis.label(name, value, further) for name, value in values.items()},
         coords={**axis.frequency_coords(), "band_start": band_start},
-    )
-
-
-def _moments_of(summary: xr.Dataset, further: tuple[Any, ...]) -> Moments:
-    check_whole(summary)
-    summary = summary.transpose(*further, "frequency", "band", "other_band")
-    dx = Axis.of(summary).dx
-    count = summary["n_observations"].values.astype(np.int64)
-    mean = summary["mean_power"].values / dx**2
-    return Moments(
-        count=count,
-        skipped=summary["n_skipped"].values.astype(np.int64),
-        mean=mean,
-        band_mean=np.add.reduceat(mean, edges_of(summary)[:-1], axis=-1),
-        band_scatter=summary["band_covariance"].values * (count - 1)[..., None, None] / dx**4,
     )

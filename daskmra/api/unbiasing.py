@@ -9,11 +9,13 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from daskmra.api.doubts import warn_of_doubts
-from daskmra.api.files import StoredResult, as_result
+from daskmra.api.files import StoredResult
 from daskmra.api.fit_options import Distributions, FitOptions, Laws, Method, Normalizations
 from daskmra.api.further import each_label, opening_words
 from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
-from daskmra.api.summaries import check_whole, detrend_of, edges_of
+from daskmra.api.notes import NEVER_SCREENED, has_note, with_notes
+from daskmra.api.screening import as_summary, has_many_outliers, screened_rows, with_nothing_aside
+from daskmra.api.summaries import detrend_of, edges_of
 from daskmra.dilations import Dilations
 from daskmra.errors import DaskmraError
 from daskmra.inversion.adaptive import TRIAL_ETAS, fit_adaptive
@@ -40,6 +42,7 @@ def unbias(
     wavelet_features: bool = False,
     distribution: Distributions = "uniform",
     normalization: Normalizations = "linf",
+    keep_outliers: bool = False,
 ) -> xr.Dataset:
     """Estimate the hidden signal's power spectrum from a summary, in memory.
 
@@ -60,6 +63,8 @@ def unbias(
         normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
             A list, here or in `distribution`, fits each law along a new dimension of that name.
             The law of least `misfit` fits best.
+        keep_outliers: Fit the rows that the pass set aside as artefacts too, as the paper's method
+            always does.
 
     Returns:
         A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
@@ -75,11 +80,18 @@ def unbias(
         laws,
     )
     check_one_noise_model(noise_std, noise)
-    summary = as_result(summary, ("summary",))
-    check_whole(summary)
+    summary = as_summary(summary)
     axis = Axis.of(summary)
     options.check_size(axis.n_samples)
     measured = None if noise is None else matched_noise(summary, noise_summary(noise, summary))
+    recorded = json.loads(summary.attrs["options"]) | options.recorded()
+    recorded["keep_outliers"] |= bool(keep_outliers)
+    if keep_outliers or method == "paper":
+        summary = with_nothing_aside(summary)
+    if measured is not None and (recorded["keep_outliers"] or method == "paper"):
+        measured = with_nothing_aside(measured)
+    elif measured is not None and has_note(measured, NEVER_SCREENED):
+        summary = with_notes(summary, [NEVER_SCREENED])
 
     summary = _repeated_for(laws, summary)
     counts = summary["n_observations"]
@@ -102,7 +114,6 @@ def unbias(
     if positive_transform:
         x = (np.arange(axis.n_samples) - axis.n_samples // 2) * axis.dx
         result = result.assign_coords(x=axis.label("x", x))
-    recorded = json.loads(summary.attrs["options"]) | options.recorded()
     recorded["noise"] = None if measured is None else measured.attrs["source"]
     result = result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
     warn_of_doubts(result)
@@ -124,6 +135,7 @@ def _repeated_for(laws: Laws, summary: xr.Dataset) -> xr.Dataset:
 
 
 def _spectra_of(summary: xr.Dataset) -> Spectra:
+    summary = screened_rows(summary)
     spectra = Spectra(
         n_samples=Axis.of(summary).n_samples,
         count=int(summary["n_observations"]),
@@ -175,6 +187,7 @@ def _fit(
         "smoothing": width * omega_step if options.smoothing is None else options.smoothing,
         **fit.extras,
         **fit.flags,
+        "many_outliers": has_many_outliers(summary),
     }
     if options.positive_transform:
         outputs["signal"] = signal_from_power(fit.power, axis.n_samples) / axis.dx

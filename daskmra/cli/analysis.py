@@ -16,6 +16,7 @@ from daskmra.cli.outputs import Outputs
 @options.fitting
 @options.opening
 @options.cleaning
+@options.keep_outliers
 @options.checkpoint
 @cluster_options
 @options.progress
@@ -37,6 +38,7 @@ def estimate(sources: tuple[str, ...], **flags: Any) -> None:
 @options.reporting
 @options.opening
 @options.cleaning
+@options.keep_outliers
 @options.checkpoint
 @cluster_options
 @options.progress

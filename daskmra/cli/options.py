@@ -72,6 +72,10 @@ cleaning = together(
     click.option("--zero-pad", is_flag=True, help="Replace NaN at the ends of rows with zeros."),
 )
 
+keep_outliers = click.option(
+    "--keep-outliers", is_flag=True, help="Set no rows aside as artefacts."
+)
+
 checkpoint = click.option(
     "--checkpoint", metavar="DIR", help="Save progress here, and go on from it."
 )

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,8 @@ def json_report(result: xr.Dataset) -> str:
     return json.dumps(report, indent=2, default=lambda value: value.item())
 
 
-def text_report(result: xr.Dataset, written: list[str]) -> str:
+def text_report(result: xr.Dataset, written: list[str], seen: Collection[str] = ()) -> str:
+    """Return the report, less the warnings that its reader has `seen` already."""
     axis, options = Axis.of(result), json.loads(result.attrs["options"])
     lines = [("source", source) for source in result.attrs["source"].splitlines()]
     spacing = f"{axis.dx:.6g} {axis.sample_units}".strip()
@@ -40,8 +42,9 @@ def text_report(result: xr.Dataset, written: list[str]) -> str:
         if "misfit" in result and np.isfinite(misfit := float(result["misfit"].isel(where))):
             findings.append(("misfit", f"{misfit:.0f}{_rank(misfit_above_least(result, where))}"))
         lines += [(f"  {name}" if where else name, text) for name, text in findings]
-    lines += [("note", note) for note in result.attrs["notes"].splitlines()]
-    lines += [("warning", doubt) for doubt in doubts(result)]
+    warnings = doubts(result)
+    lines += [("note", note) for note in result.attrs["notes"].splitlines() if note not in warnings]
+    lines += [("warning", warning) for warning in warnings if warning not in seen]
     lines += [("written", path) for path in written]
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
@@ -70,6 +73,9 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     if skipped := int(part["n_skipped"]):
         rows += f" ({skipped:,} more skipped for NaN or infinity)"
     lines = [("observations", rows)]
+    if n_outliers := int(part.get("n_outliers", 0)):
+        what = "row set aside as an artefact" if n_outliers == 1 else "rows set aside as artefacts"
+        lines.append(("outliers", f"{n_outliers:,} {what}"))
     if "eta" not in part:
         return lines
 

@@ -15,6 +15,7 @@ _summaries = click.argument("summaries", metavar="SUMMARY...", nargs=-1, require
 @_summaries
 @options.reporting
 @options.fitting
+@options.keep_outliers
 def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
     """Merge stored summaries and estimate the power spectrum from them."""
     outputs = Outputs.take_from(flags)

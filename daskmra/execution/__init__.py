@@ -14,7 +14,15 @@ from daskmra.execution.tasks import Collect, Combine, RowTask, in_one_layer
 from daskmra.execution.workers import ClusterError, Workers
 from daskmra.progress import Advance
 
-__all__ = ["Collect", "RowTask", "current_client", "in_one_layer", "one_blas_thread", "run_tasks"]
+__all__ = [
+    "ClusterError",
+    "Collect",
+    "RowTask",
+    "current_client",
+    "in_one_layer",
+    "one_blas_thread",
+    "run_tasks",
+]
 
 
 def current_client() -> Client | None:

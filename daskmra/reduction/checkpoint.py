@@ -4,9 +4,10 @@ import hashlib
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError, warn
@@ -14,10 +15,15 @@ from daskmra.execution import Collect
 from daskmra.reduction.checkpoint_file import Arrays, CheckpointFile, Header
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.moments import Moments
+from daskmra.reduction.padding import STEP_SUMS_SHAPE
 from daskmra.reduction.parts import Part, Witness, digest, merge_parts
 from daskmra.reduction.plan import Span
+from daskmra.reduction.screen import Screen
+from daskmra.reduction.tally import Tally
 
 SECONDS_BETWEEN_SAVES = 2.0
+
+Record = TypeVar("Record", Moments, Screen)
 
 
 @dataclass(frozen=True)
@@ -39,10 +45,17 @@ class Subject:
 
 @dataclass(frozen=True)
 class Progress:
-    """Rows and their moments in one value, so that no interrupt can put them out of step."""
+    """Rows and their moments in one value, so that no interrupt can put them out of step.
+
+    Attributes:
+        screen: By which the rows were judged, and by which the rest will be.
+        has_old_rows: Some were counted by a checkpoint of format 1, and so never screened.
+    """
 
     done: tuple[Span, ...] = ()
     part: Part | None = None
+    screen: Screen | None = None
+    has_old_rows: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -54,7 +67,8 @@ class Progress:
             if done and done[-1][1] == start:
                 start = done.pop()[0]
             done.append((start, stop))
-        return Progress(tuple(done), part if self.part is None else merge_parts([self.part, part]))
+        part = part if self.part is None else merge_parts([self.part, part])
+        return replace(self, done=tuple(done), part=part)
 
 
 class Checkpoint:
@@ -112,7 +126,7 @@ class Checkpoint:
             return
         witnesses = () if part is None else part.witnesses
         header = self._subject.header() | {"done": progress.done, "witnesses": witnesses}
-        self._file.save(header, {} if part is None else vars(part.moments))
+        self._file.save(header | {"has_old_rows": progress.has_old_rows}, _arrays_of(progress))
         self._saved = progress
 
     def _verified(self, header: Header, arrays: Arrays) -> Progress:
@@ -120,13 +134,15 @@ class Checkpoint:
             done = tuple((int(start), int(stop)) for start, stop in header["done"])
             if not done:
                 return Progress()
-            moments = Moments(**{field.name: arrays[field.name] for field in fields(Moments)})
-            part = Part(moments, tuple(Witness(*witness) for witness in header["witnesses"]))
+            if header["format_version"] == 1:
+                header, arrays = _from_format_1(header, arrays, self._subject.cleaning)
+            progress = _progress_of(done, header, arrays)
             stored = {key: header[key] for key in self._subject.header()}
         except (KeyError, TypeError, ValueError):
             raise self._file.damaged() from None
-        progress = Progress(done, part)
-        if (moments.count + moments.skipped != progress.n_rows).any():
+        part = progress.part
+        assert part is not None
+        if (part.tally.moments.count + part.tally.moments.skipped != progress.n_rows).any():
             raise self._file.damaged()
         if difference := self._difference(stored, done[-1][1], part.witnesses):
             raise DaskmraError(
@@ -153,3 +169,42 @@ class Checkpoint:
             if digest(subject.read(start, stop)) != known:
                 return f"is of other data: rows {start:,} to {stop:,} have changed since"
         return None
+
+
+def _arrays_of(progress: Progress) -> Arrays:
+    if progress.part is None:
+        return {}
+    tally = progress.part.tally
+    records = {
+        "": tally.moments,
+        "screened_": tally.screened if tally.has_outliers else None,
+        "screen_": progress.screen,
+    }
+    return {"steps": tally.steps} | {
+        prefix + name: values
+        for prefix, record in records.items()
+        if record is not None
+        for name, values in vars(record).items()
+    }
+
+
+def _progress_of(done: tuple[Span, ...], header: Header, arrays: Arrays) -> Progress:
+    def record(kind: type[Record], prefix: str) -> Record:
+        return kind(**{field.name: arrays[prefix + field.name] for field in fields(kind)})
+
+    moments = record(Moments, "")
+    screened = record(Moments, "screened_") if "screened_count" in arrays else moments
+    witnesses = tuple(Witness(*witness) for witness in header["witnesses"])
+    return Progress(
+        done=done,
+        part=Part(Tally(moments, screened, steps=arrays["steps"]), witnesses),
+        screen=record(Screen, "screen_") if "screen_usual" in arrays else None,
+        has_old_rows=header["has_old_rows"],
+    )
+
+
+def _from_format_1(header: Header, arrays: Arrays, cleaning: Cleaning) -> tuple[Header, Arrays]:
+    """Format 1 had no screen, so the rest of its pass may have one or not."""
+    options = header["options"] | {"keep_outliers": cleaning.keep_outliers}
+    steps = np.zeros(arrays["count"].shape + STEP_SUMS_SHAPE)
+    return header | {"options": options, "has_old_rows": True}, arrays | {"steps": steps}

@@ -16,7 +16,7 @@ from daskmra._version import __version__
 from daskmra.errors import DaskmraError
 from daskmra.urls import describe_error, is_remote, redact
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.npz"
 
 Header = dict[str, Any]
@@ -46,10 +46,10 @@ class CheckpointFile:
             version, writer = header["format_version"], header["daskmra_version"]
         except Exception:
             raise self.damaged() from None
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise DaskmraError(
                 f"The checkpoint in {self.name} has format {version}, from daskmra {writer}; this "
-                f"is daskmra {__version__}, which reads format {FORMAT_VERSION}. Go on with that "
+                f"is daskmra {__version__}, which reads up to {FORMAT_VERSION}. Go on with that "
                 "version, or choose another folder to start afresh."
             )
         return header, arrays

@@ -18,9 +18,14 @@ class Cleaning:
     detrend: Detrend | None = None
     skip_invalid: bool = False
     zero_pad: bool = False
+    keep_outliers: bool = False
 
     def __post_init__(self) -> None:
         check_choice("detrend", self.detrend, (None, "constant", "linear"))
+
+    @property
+    def may_make_steps(self) -> bool:
+        return self.zero_pad and self.detrend is not None
 
 
 class InvalidRowError(DaskmraError):

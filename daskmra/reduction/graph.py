@@ -1,33 +1,36 @@
 """The Dask graph of the pass: fused read-and-reduce tasks under a tree of merges."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
-import cloudpickle
-import dask
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
-from daskmra.execution import RowTask, current_client, in_one_layer, one_blas_thread, run_tasks
+from daskmra.execution import RowTask, one_blas_thread, run_tasks
 from daskmra.progress import progress_bar
 from daskmra.reduction.checkpoint import Checkpoint, Progress, Subject
 from daskmra.reduction.checkpoint_file import CheckpointFile
 from daskmra.reduction.cleaning import Cleaning
-from daskmra.reduction.kernel import block_moments
+from daskmra.reduction.kernel import block_tally
 from daskmra.reduction.moments import Moments
+from daskmra.reduction.padding import steps_matter
 from daskmra.reduction.parts import Part, merge_parts, witness_of
+from daskmra.reduction.pilot import screen_from_pilot
 from daskmra.reduction.plan import Span, cut, plan_tasks, remaining
+from daskmra.reduction.reading import reader_tasks
+from daskmra.reduction.screen import Screen
 from daskmra.rows import BLOCK_BYTES, RowReader, reader_of
 
 _LEAST_POWER = 1e-135
-_LARGE_READER_BYTES = 2**18
 _MOST_SMALL_CHUNKS = 256
+
+Reduce = Callable[[NDArray[Any], int], Part]
 
 
 @dataclass(frozen=True)
@@ -40,37 +43,71 @@ class RunOptions:
     progress: bool = False
 
 
-def reduce_rows(array: da.Array, cleaning: Cleaning, run: RunOptions) -> Moments:
+@dataclass(frozen=True)
+class Reduction:
+    """The outcome of a pass.
+
+    Attributes:
+        moments: Of every valid row.
+        screened: Of those that were not set aside as artefacts.
+        has_old_rows: Some were counted by a checkpoint of format 1, and so never screened.
+        has_steps: Detrending and padding made steps that matter, or may have.
+    """
+
+    moments: Moments
+    screened: Moments
+    has_old_rows: bool
+    has_steps: bool
+
+
+def reduce_rows(array: da.Array, cleaning: Cleaning, run: RunOptions) -> Reduction:
     """Compute the moments of an array of shape (rows, *further, samples)."""
-    reader = reader_of(array)
     checkpoint = None
     if run.checkpoint is not None:
         file = CheckpointFile(run.checkpoint, run.storage_options)
         checkpoint = Checkpoint(file, _subject(array, cleaning))
     progress = Progress() if checkpoint is None else checkpoint.progress
-
-    if spans := remaining(array.shape[0], progress.done):
-        tasks = row_tasks(array, spans, cleaning)
-        with (
-            nullcontext() if checkpoint is None else checkpoint.recording() as collect,
-            progress_bar(
-                "Summarizing", array.shape[0], show=run.progress, done=progress.n_rows
-            ) as advance,
-        ):
-            part = run_tasks(
-                tasks,
-                merge_parts,
-                advance,
-                timeout=run.timeout,
-                check_access=None if reader is None else reader.check_access,
-                collect=collect,
-            )
-            progress = progress.including(spans, part)
-            if checkpoint is not None:
-                checkpoint.progress = progress
+    if progress.n_rows < array.shape[0]:
+        progress = _completed(progress, array, cleaning, run, checkpoint)
     assert progress.part is not None
-    _check_range(progress.part.moments)
-    return progress.part.moments
+    tally = progress.part.tally
+    _check_range(tally.moments)
+    return Reduction(
+        moments=tally.moments,
+        screened=tally.screened,
+        has_old_rows=progress.has_old_rows,
+        has_steps=cleaning.may_make_steps
+        and (progress.has_old_rows or steps_matter(tally.steps, tally.moments, array.shape[-1])),
+    )
+
+
+def _completed(
+    progress: Progress,
+    array: da.Array,
+    cleaning: Cleaning,
+    run: RunOptions,
+    checkpoint: Checkpoint | None,
+) -> Progress:
+    """Read the pilot, if there is no screen yet, and then the rows that remain."""
+    reader, spans = reader_of(array), remaining(array.shape[0], progress.done)
+    check_access = None if reader is None else reader.check_access
+    compute = partial(run_tasks, timeout=run.timeout, check_access=check_access)
+    with (
+        nullcontext() if checkpoint is None else checkpoint.recording() as collect,
+        progress_bar(
+            "Summarizing", array.shape[0], show=run.progress, done=progress.n_rows
+        ) as advance,
+    ):
+        if progress.screen is None and not cleaning.keep_outliers:
+            screen = screen_from_pilot(array, cleaning, partial(compute, advance=lambda rows: None))
+            progress = replace(progress, screen=screen)
+        if checkpoint is not None:
+            checkpoint.progress = progress
+        tasks = row_tasks(array, spans, cleaning, screen=progress.screen)
+        progress = progress.including(spans, compute(tasks, merge_parts, advance, collect=collect))
+        if checkpoint is not None:
+            checkpoint.progress = progress
+    return progress
 
 
 def _check_range(moments: Moments) -> None:
@@ -84,23 +121,15 @@ def _check_range(moments: Moments) -> None:
         )
 
 
-def row_tasks(array: da.Array, spans: Sequence[Span], cleaning: Cleaning) -> list[RowTask]:
+def row_tasks(
+    array: da.Array, spans: Sequence[Span], cleaning: Cleaning, screen: Screen | None = None
+) -> list[RowTask]:
     """Return the leaves of the graph, for these spans of rows."""
-    reader = reader_of(array)
+    reader, reduce = reader_of(array), partial(_reduce, cleaning, screen)
     if reader is None:
-        return [task for span in spans for task in _array_tasks(array, span, cleaning)]
-    return _reader_tasks(reader, plan_tasks(spans, reader.block_rows), cleaning)
-
-
-def _reader_tasks(reader: RowReader, spans: Sequence[Span], cleaning: Cleaning) -> list[RowTask]:
-    work: tuple[Any, ...] = (partial(_read_and_reduce, cleaning, reader),)
-    below = None
-    if current_client() is not None and len(cloudpickle.dumps(reader)) > _LARGE_READER_BYTES:
-        # Such as a list of a million files: it goes to each worker once, and not with each task.
-        shared = dask.delayed(reader, traverse=False, pure=False)
-        work, below = (partial(_read_and_reduce, cleaning), shared.key), shared.dask
-    results = in_one_layer("summarize", [(*work, *span) for span in spans], below)
-    return [RowTask(*span, result) for span, result in zip(spans, results, strict=True)]
+        return [task for span in spans for task in _array_tasks(array, span, reduce)]
+    spans = plan_tasks(spans, reader.block_rows)
+    return reader_tasks(reader, spans, partial(_read_and_reduce, reduce), label="summarize")
 
 
 def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
@@ -110,25 +139,26 @@ def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
     return Subject(array.name, array.shape, cleaning, lambda a, b: np.asarray(array[a:b]))
 
 
-def _read_and_reduce(cleaning: Cleaning, reader: RowReader, start: int, stop: int) -> Part:
+def _read_and_reduce(reduce: Reduce, reader: RowReader, start: int, stop: int) -> Part:
     total = None
     for first, last in cut((start, stop), reader.block_rows):
-        part = _reduce(reader.read(first, last), first, cleaning)
+        part = reduce(reader.read(first, last), first)
         total = part if total is None else merge_parts([total, part])
     assert total is not None
     return total
 
 
-def _reduce(block: NDArray[Any], first_row: int, cleaning: Cleaning) -> Part:
+def _reduce(cleaning: Cleaning, screen: Screen | None, block: NDArray[Any], first_row: int) -> Part:
     with one_blas_thread():
-        return Part(block_moments(block, first_row, cleaning), (witness_of(block, first_row),))
+        tally = block_tally(block, first_row=first_row, cleaning=cleaning, screen=screen)
+        return Part(tally, witnesses=(witness_of(block, first_row),))
 
 
-def _array_tasks(array: da.Array, span: Span, cleaning: Cleaning) -> list[RowTask]:
+def _array_tasks(array: da.Array, span: Span, reduce: Reduce) -> list[RowTask]:
     array = _in_whole_rows(array[span[0] : span[1]])
     # Keeping every axis lets Dask fuse the kernel with whatever produces the block.
     parts = array.map_blocks(
-        partial(_reduce_block, cleaning, span[0]),
+        partial(_reduce_block, reduce, span[0]),
         chunks=(1,) * array.ndim,
         meta=np.empty((0,) * array.ndim, object),
     )
@@ -148,8 +178,6 @@ def _in_whole_rows(array: da.Array) -> da.Array:
     return array
 
 
-def _reduce_block(
-    cleaning: Cleaning, offset: int, block: NDArray[Any], block_info: Any = None
-) -> Part:
+def _reduce_block(reduce: Reduce, offset: int, block: NDArray[Any], block_info: Any = None) -> Part:
     first_row = offset + block_info[0]["array-location"][0][0]
-    return _reduce(np.asarray(block), first_row, cleaning)
+    return reduce(np.asarray(block), first_row)

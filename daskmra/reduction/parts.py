@@ -1,4 +1,4 @@
-"""What a task of the pass returns: moments, and a way to recognise the rows they came from."""
+"""What a task of the pass returns: a tally, and a way to recognise the rows it came from."""
 
 import hashlib
 import math
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmra.reduction.moments import Moments, merge_moments
+from daskmra.reduction.tally import Tally, merge_tallies
 
 _WITNESS_VALUES = 2**14
 _MOST_WITNESSES = 4
@@ -25,7 +25,7 @@ class Witness(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    moments: Moments
+    tally: Tally
     witnesses: tuple[Witness, ...]
 
 
@@ -47,4 +47,4 @@ def merge_parts(parts: Sequence[Part]) -> Part:
     kept = {min(witnesses, key=lambda w: abs(w.start - place)) for place in places}
     # An overflow is refused once, at the end of the pass.
     with np.errstate(all="ignore"):
-        return Part(merge_moments([part.moments for part in parts]), tuple(sorted(kept)))
+        return Part(merge_tallies([part.tally for part in parts]), tuple(sorted(kept)))

@@ -75,9 +75,28 @@ def test_summaries_that_mean_different_things_are_refused(other, options, messag
         daskmra.merge([usual, usual, daskmra.summarize(other, **options)])
 
 
-def test_channels_in_another_order_are_refused():
-    parts = [daskmra.summarize(recording(noise(4, 2, 16), channels=c)) for c in ([1, 2], [2, 1])]
-    with pytest.raises(DaskmraError, match="in the same order"):
+def test_channels_in_another_order_are_aligned():
+    rows = noise(20, 3, 16) * np.array([1, 2, 3])[:, None]
+    rows[15, 2, 0] = np.nan
+    whole = recording(rows, channels=["a", "b", "c"]).assign_coords(depth=("channel", [5, 6, 7]))
+    parts = [whole[:8], whole[8:, [2, 0, 1]]]
+    merged = daskmra.merge(daskmra.summarize(part, skip_invalid=True) for part in parts)
+    assert merged["channel"].values.tolist() == ["a", "b", "c"]
+    assert merged["depth"].values.tolist() == [5, 6, 7]
+    assert_summarizes(merged.sel(channel="a"), rows[:, 0], dx=0.5)
+    assert_summarizes(merged.sel(channel="c"), np.delete(rows[:, 2], 15, axis=0), dx=0.5)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [([1, 1, 3], "Select the same"), ([1, 2], "Select the same"), ([2, 1, 1], "repeated label")],
+)
+def test_other_or_ambiguous_channels_are_refused(other, message):
+    parts = [
+        daskmra.summarize(recording(noise(4, len(labels), 16), channels=labels))
+        for labels in ([1, 1, 2], other)
+    ]
+    with pytest.raises(DaskmraError, match=message):
         daskmra.merge(parts)
 
 

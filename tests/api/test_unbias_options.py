@@ -22,6 +22,7 @@ UNITS = {
     "noise_std": "V",
     "signal": "V",
     "band_covariance": "(V s)^4",
+    "screened_covariance": "(V s)^4",
     "wavelet_features": POWER,
 }
 
@@ -119,7 +120,7 @@ def test_an_estimate_holds_the_promised_variables_and_its_options(results):
     assert shared <= set(results["paper"])
     assert shared | {"power_lower", "power_upper", "eta_std"} <= set(results["adaptive"])
     attrs = results["paper"].attrs
-    assert (attrs["format_version"], attrs["daskmra_version"]) == (1, daskmra.__version__)
+    assert (attrs["format_version"], attrs["daskmra_version"]) == (2, daskmra.__version__)
     recorded = json.loads(attrs["options"])
     assert recorded.items() >= (PAPER | {"noise_std": None, "detrend": None}).items()
 
@@ -170,9 +171,3 @@ def test_noise_is_matched_to_a_chosen_channel_and_its_baseline_is_not_noise(reco
     quiet = quiet.assign_coords(channel=["b", "a"]).transpose("trial", ...)
     result = daskmra.estimate((recorded + 5).assign_coords(channel="a"), **PAPER, noise=quiet)
     assert float(result["noise_std"]) == pytest.approx(0.2, rel=0.03)
-
-
-def test_detrending_before_padding_is_noted(recorded):
-    for options in ({"zero_pad": True}, {"detrend": "linear"}):
-        assert daskmra.summarize(recorded, **options).attrs["notes"] == ""
-    assert "padded" in daskmra.summarize(recorded, zero_pad=True, detrend="linear").attrs["notes"]

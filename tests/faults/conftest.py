@@ -22,6 +22,8 @@ from tests.reduction.truth import assert_summarizes, noise
 
 N_CHUNKS, N_SAMPLES, DISTINCT_ROWS = 10, 1024, 8
 CHUNK_ROWS = BLOCK_BYTES // (4 * N_SAMPLES)
+# The chunks that hold the rows at 1/8, 3/8, 5/8 and 7/8 of the store.
+PILOT_CHUNKS = [1, 3, 6, 8]
 REPEATS = CHUNK_ROWS // DISTINCT_ROWS
 
 

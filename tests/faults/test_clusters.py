@@ -12,7 +12,7 @@ from distributed import LocalCluster
 
 import daskmra
 from daskmra import DaskmraError
-from tests.faults.conftest import wait_until
+from tests.faults.conftest import PILOT_CHUNKS, wait_until
 from tests.reduction.truth import assert_summarizes, noise
 
 
@@ -64,7 +64,7 @@ def test_a_scheduler_killed_in_mid_pass(served, start, cli, tmp_path):
         wait_until(lambda: served.held)
         scheduler.kill()
 
-    served.reset(hold_after=1)
+    served.reset(hold_after=len(PILOT_CHUNKS) + 1)
     with ThreadPoolExecutor() as pool:
         pool.submit(kill_when_busy)
         flags = ["-o", tmp_path / "summary.nc", "--scheduler", address, "--no-progress"]

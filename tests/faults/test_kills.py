@@ -10,7 +10,7 @@ import xarray as xr
 
 import daskmra
 from daskmra import DaskmraError
-from tests.faults.conftest import N_CHUNKS, chunks_saved, wait_until
+from tests.faults.conftest import N_CHUNKS, PILOT_CHUNKS, chunks_saved, wait_until
 
 SPOT_CHECKS = 4
 
@@ -28,7 +28,7 @@ def command(served, tmp_path):
 
 
 def test_after_ctrl_c_the_command_goes_on_with_threads(served, start, command, cli, tmp_path):
-    served.reset(hold_after=7)
+    served.reset(hold_after=len(PILOT_CHUNKS) + 7)
     process = start("-m", "daskmra", *command, "--workers", 2)
     wait_until(lambda: len(chunks_saved(tmp_path / "checkpoint")) == 7 and served.held == 2)
 
@@ -49,7 +49,7 @@ def test_after_ctrl_c_the_command_goes_on_with_threads(served, start, command, c
 
 
 def test_after_kill_9_the_pass_goes_on_on_a_cluster(served, start, command, client, tmp_path):
-    served.reset(hold_after=7)
+    served.reset(hold_after=len(PILOT_CHUNKS) + 7)
     process = start("-m", "daskmra", *command, DASK_NUM_WORKERS="1")
     wait_until(lambda: len(chunks_saved(tmp_path / "checkpoint")) == 7 and served.held == 1)
     process.kill()
@@ -69,10 +69,10 @@ def test_a_killed_worker_changes_nothing_and_losing_all_ends_the_run(
     empty_cluster.wait_for_workers(2)
     undisturbed = daskmra.summarize(served.url)
     served.check(undisturbed)
-    assert sorted(served.asked) == list(range(N_CHUNKS))
+    assert sorted(served.asked) == sorted([*PILOT_CHUNKS, *range(N_CHUNKS)])
 
     def kill_in_mid_pass(worker, n_held, folder, **options):
-        served.reset(hold_after=6)
+        served.reset(hold_after=len(PILOT_CHUNKS) + 6)
         with ThreadPoolExecutor() as pool:
             try:
                 result = pool.submit(daskmra.summarize, served.url, checkpoint=folder, **options)
@@ -84,7 +84,7 @@ def test_a_killed_worker_changes_nothing_and_losing_all_ends_the_run(
         return result.result()
 
     xr.testing.assert_equal(kill_in_mid_pass(first, 2, tmp_path / "a"), undisturbed)
-    assert len(served.asked) == N_CHUNKS + 1
+    assert len(served.asked) == len(PILOT_CHUNKS) + N_CHUNKS + 1
 
     with pytest.raises(DaskmraError, match=r"lost all its workers, and had none for 0\.5 s"):
         kill_in_mid_pass(second, 1, tmp_path / "b", timeout=0.5)

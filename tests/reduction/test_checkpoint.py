@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import pairwise
 from pathlib import Path
 
 import dask
@@ -19,6 +20,8 @@ from tests.reduction.truth import RecordedRows, assert_summarizes, noise
 STORED = Path(__file__).parents[1] / "stored" / "checkpoint-1"
 # Long enough that a block holds more than the rows that are read back to recognise it.
 ROWS = noise(200, 4096)
+# So few rows are all in the pilot, which reads them in two runs.
+PILOT_READS = list(pairwise(sorted([*range(0, 201, 10), 128])))
 
 
 def interrupt_at(n_reads):
@@ -46,18 +49,22 @@ def rows_summarized(reader):
 
 @pytest.mark.parametrize("n_reads", [0, 1, 19])
 def test_an_interrupted_pass_goes_on_where_it_stopped(tmp_path, n_reads):
-    first = RecordedRows(ROWS, on_read=interrupt_at(n_reads))
+    first = RecordedRows(ROWS, on_read=interrupt_at(len(PILOT_READS) + n_reads))
     run_until_interrupted(as_dask(first), tmp_path)
     second = RecordedRows(ROWS)
     assert_summarizes(daskmra.summarize(as_dask(second), checkpoint=tmp_path), ROWS)
+    # The pilot is read again only if no row was judged by it.
+    for reader in [first] if n_reads else [first, second]:
+        assert sorted(reader.reads[: len(PILOT_READS)]) == PILOT_READS
+        del reader.reads[: len(PILOT_READS)]
     assert sorted(rows_summarized(first) + rows_summarized(second)) == list(range(200))
 
 
 def test_a_derived_array_goes_on_through_several_interruptions(tmp_path):
     reader = RecordedRows(ROWS)
     array = 2 * as_dask(reader)[::-1]
-    for _ in range(2):
-        reader.on_read = interrupt_at(11)
+    for n_pilot_reads in (20, 0):
+        reader.on_read = interrupt_at(n_pilot_reads + 11)
         run_until_interrupted(array, tmp_path)
     reader.on_read, reader.reads = None, []
     assert_summarizes(daskmra.summarize(array, checkpoint=tmp_path), 2 * ROWS)
@@ -133,7 +140,8 @@ def test_another_store_or_option_is_refused(finished, tmp_path):
     store, folder = finished
     with pytest.raises(DaskmraError, match="other data"):
         daskmra.summarize(shutil.copytree(store, tmp_path / "other.zarr"), checkpoint=folder)
-    for name, value in {"detrend": "linear", "skip_invalid": True, "zero_pad": True}.items():
+    flags = dict.fromkeys(["skip_invalid", "zero_pad", "keep_outliers"], True)
+    for name, value in {"detrend": "linear", **flags}.items():
         with pytest.raises(DaskmraError, match=f"other options: {name}"):
             daskmra.summarize(store, checkpoint=folder, **{name: value})
 
@@ -156,9 +164,9 @@ def test_a_damaged_checkpoint_is_refused(finished, damage):
 
 def test_a_later_format_is_refused(finished):
     store, folder = finished
-    header = json.dumps({"format_version": 2, "daskmra_version": "9.0"}).encode()
+    header = json.dumps({"format_version": 3, "daskmra_version": "9.0"}).encode()
     np.savez(folder / "checkpoint.npz", header=np.frombuffer(header, "u1"))
-    with pytest.raises(DaskmraError, match=r"format 2, from daskmra 9\.0"):
+    with pytest.raises(DaskmraError, match=r"format 3, from daskmra 9\.0"):
         daskmra.summarize(store, checkpoint=folder)
 
 
@@ -201,7 +209,11 @@ def test_the_stored_checkpoint_of_format_1_is_resumed(tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "checkpoint")
     with np.load(folder / "checkpoint.npz") as stored:
         assert stored["count"] == 25
-    assert_summarizes(daskmra.summarize(url, checkpoint=folder), rows, rtol=1e-5)
+    # The second time, the checkpoint is of today's format and must remember its old rows.
+    for _ in range(2):
+        summary = daskmra.summarize(url, checkpoint=folder)
+        assert_summarizes(summary, rows, rtol=1e-5)
+        assert "could not be set aside" in summary.attrs["notes"]
     array[0, 0] += 1
     with pytest.raises(DaskmraError, match="rows 0 to 25 have changed"):
         daskmra.summarize(url, checkpoint=folder)

@@ -115,7 +115,8 @@ def test_a_later_failure_does_not_hide_an_earlier_one():
 
 
 @pytest.mark.parametrize("is_derived", [False, True])
-def test_each_block_is_read_once_in_one_computation(is_derived):
+@pytest.mark.parametrize("keep_outliers", [False, True])
+def test_each_block_is_read_once_in_one_computation_after_the_pilot(is_derived, keep_outliers):
     reader, computations = RecordedRows(noise(1455, 8)), []
 
     def counting(graph, keys, **settings):
@@ -124,9 +125,16 @@ def test_each_block_is_read_once_in_one_computation(is_derived):
 
     array = as_dask(reader)
     with dask.config.set(scheduler=counting):
-        daskmra.summarize(-array if is_derived else array)
-    assert len(computations) == 1
-    assert sorted(reader.reads) == list(pairwise([*range(0, 1455, 10), 1455]))
+        daskmra.summarize(-array if is_derived else array, keep_outliers=keep_outliers)
+    assert len(computations) == (1 if keep_outliers else 2)
+    blocks = list(pairwise([*range(0, 1455, 10), 1455]))
+    assert sorted(reader.reads[-len(blocks) :]) == blocks
+    pilot = {row for start in (128, 512, 768, 1152) for row in range(start, start + 128)}
+    if is_derived:
+        # Dask computes whole blocks.
+        pilot = {row for block in blocks if pilot & set(range(*block)) for row in range(*block)}
+    before = sorted(row for read in reader.reads[: -len(blocks)] for row in range(*read))
+    assert before == ([] if keep_outliers else sorted(pilot))
 
 
 def test_tasks_follow_bytes_and_not_chunks(tmp_path):

@@ -45,6 +45,15 @@ def test_the_summary_opens_merges_and_unbiases(rows, suffix):
     assert error(result["power"], result["true_power"]) < 0.1
 
 
+def test_a_result_from_the_summary_says_that_its_rows_were_never_screened(rows):
+    path, new = FOLDER / "summary.nc", daskmra.summarize(rows[:50], dx=0.1)
+    assert "set aside" not in new.attrs["notes"]
+    for result in (daskmra.merge([new, path]), daskmra.unbias(path, method="paper", eta=0.1)):
+        assert "could not be set aside" in result.attrs["notes"]
+        assert (result.attrs["format_version"], result["n_outliers"]) == (2, 0)
+        np.testing.assert_allclose(result["screened_power"], result["mean_power"])
+
+
 def test_the_estimate_opens_whole_and_draws():
     estimate = daskmra.load(FOLDER / "estimate.zarr")
     xr.testing.assert_identical(estimate, daskmra.load(FOLDER / "estimate.nc"))
