@@ -18,6 +18,7 @@ from daskmra.cli.converting import convert
 from daskmra.cli.recovering import recover
 from daskmra.cli.simulating import simulate
 from daskmra.cli.stored import merge, show, unbias
+from daskmra.cli.warning_lines import WarningLines
 from daskmra.errors import DaskmraError, DaskmraWarning
 from daskmra.urls import describe_error
 
@@ -44,9 +45,7 @@ class _Commands(click.Group):
             sys.stdout.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings(), _exit_on_termination():
             warnings.simplefilter("always", DaskmraWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"Warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = WarningLines(ctx)
             try:
                 return super().invoke(ctx)
             except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):

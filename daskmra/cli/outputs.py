@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import daskmra
+from daskmra.cli.warning_lines import seen_beside_the_report
 from daskmra.errors import DaskmraError
 
 if TYPE_CHECKING:
@@ -58,4 +59,5 @@ class Outputs:
             if self.output is not None:
                 daskmra.save(result, self.output, overwrite=self.overwrite)
         written = [path for path in (self.output, self.plot) if path is not None]
-        click.echo(json_report(result) if self.as_json else text_report(result, written))
+        seen = seen_beside_the_report()
+        click.echo(json_report(result) if self.as_json else text_report(result, written, seen=seen))
