@@ -44,5 +44,5 @@ def steps_matter(sums: NDArray[np.float64], moments: Moments, n_samples: int) ->
     mean = total / np.maximum(count, 1)
     variance = (squares - total * mean) / np.maximum(count - 1, 1)
     energy = 2 * moments.mean.sum(axis=-1) * moments.count / n_samples
-    is_systematic = count * mean**2 > _STANDARD_ERRORS**2 * variance
+    is_systematic = (count > 1) & (count * mean**2 > _STANDARD_ERRORS**2 * variance)
     return bool((is_systematic & (unit_energy * mean**2 > _LEAST_SHARE * energy[..., None])).any())
