@@ -8,7 +8,7 @@ from daskmra.api.files import StoredResult, as_result
 from daskmra.api.notes import NEVER_SCREENED, with_notes
 from daskmra.api.summaries import check_whole
 from daskmra.errors import DaskmraError
-from daskmra.variables import Axis
+from daskmra.variables import VARIABLES
 
 # Artefacts are rare. Past this share, what was set aside is more likely a second kind of row.
 _MOST_OUTLIERS = 0.1
@@ -43,12 +43,14 @@ def as_summary(summary: StoredResult) -> xr.Dataset:
 
 def with_nothing_aside(summary: xr.Dataset) -> xr.Dataset:
     """Return the summary as a pass without a screen would have made it."""
-    axis, counts = Axis.of(summary), summary["n_observations"]
-    variables = {"n_outliers": axis.label("n_outliers", 0 * counts.values.astype(int), counts.dims)}
-    for whole, screened in _SCREENED.items():
-        values = summary[whole].transpose(*counts.dims, ...).values
-        variables[screened] = axis.label(screened, values.copy(), counts.dims)
-    return summary.assign(variables)
+    copies = {screened: summary[whole].copy() for whole, screened in _SCREENED.items()}
+    copies["n_outliers"] = xr.zeros_like(summary["n_observations"], dtype=int)
+    return summary.assign(
+        {
+            name: copy.assign_attrs(long_name=VARIABLES[name].long_name)
+            for name, copy in copies.items()
+        }
+    )
 
 
 def screened_rows(summary: xr.Dataset) -> xr.Dataset:
