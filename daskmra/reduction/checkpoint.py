@@ -181,10 +181,10 @@ def _arrays_of(progress: Progress) -> Arrays:
         "screen_": progress.screen,
     }
     return {"steps": tally.steps} | {
-        prefix + name: values
+        prefix + field.name: getattr(record, field.name)
         for prefix, record in records.items()
         if record is not None
-        for name, values in vars(record).items()
+        for field in fields(record)
     }
 
 

@@ -89,19 +89,24 @@ class _Kernel:
     ) -> NDArray[np.float64]:
         """Set one label's moments, of the rows kept and of the rest, and return its steps."""
         steps, count = np.zeros(STEP_SUMS_SHAPE), 0
-        outliers: list[int] = []
+        held: list[tuple[NDArray[Any], ...]] = []
         for start in range(0, len(rows), self._tile_rows):
             tile = rows[start : start + self._tile_rows]
             power, octaves = self._measure(tile, first_row + start, self._bands[count:], steps)
-            if screen is not None and len(found := screen.outliers(octaves)):
-                aside.mean[index] += power[found].sum(axis=0)
-                power[found] = 0
-                outliers += (count + found).tolist()
+            if screen is not None and len(suspects := screen.suspects(octaves)):
+                # Judging costs much the same for a block's suspects as for a tile's.
+                held.append((count + suspects, power[suspects], octaves[suspects]))
+                power[suspects] = 0
             kept.mean[index] += self._ones[: len(power)] @ power
             count += len(power)
         kept.skipped[index] = len(rows) - count
-        bands = self._bands[:count]
-        if outliers:
+        bands, outliers = self._bands[:count], []
+        if screen is not None and held:
+            suspects, power, octaves = map(np.concatenate, zip(*held, strict=True))
+            is_artefact = screen.is_artefact(octaves)
+            kept.mean[index] += power[~is_artefact].sum(axis=0)
+            aside.mean[index] = power[is_artefact].sum(axis=0)
+            outliers = suspects[is_artefact].tolist()
             self._finish(aside, index, bands[outliers], left_out=[])
         self._finish(kept, index, bands, left_out=outliers)
         return steps

@@ -44,7 +44,7 @@ def merge_moments(parts: Sequence[Moments]) -> Moments:
     band_means = np.stack([part.band_mean for part in parts])
     band_mean = (shares * band_means).sum(axis=0)
     offsets = band_means - band_mean
-    between_parts = np.einsum("p...a,p...b->...ab", counts[..., None] * offsets, offsets)
+    between_parts = np.moveaxis(counts[..., None] * offsets, 0, -1) @ np.moveaxis(offsets, 0, -2)
     return Moments(
         count=count,
         skipped=np.sum([part.skipped for part in parts], axis=0),

@@ -11,6 +11,7 @@ noise or a gain that varies between rows neither trips the screen nor blinds it.
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -68,21 +69,30 @@ class Screen:
         return bool(np.isinf(self.spread).all())
 
     def at(self, index: tuple[int, ...]) -> "Screen":
-        return Screen(**{name: values[index] for name, values in vars(self).items()})
+        return Screen(**{field.name: getattr(self, field.name)[index] for field in fields(self)})
 
-    def outliers(self, powers: Array) -> NDArray[np.intp]:
-        """Return which rows to set aside, for one label's powers of shape (rows, groups)."""
-        variation = self.usual[1:].sum()
-        is_faint = powers[:, 1:].sum(axis=1) < _FAINT * variation
-        is_loud = powers > self.spread + self.stretch
-        if not (is_loud.any() or is_faint.any()):
-            return np.empty(0, np.intp)
-        suspects = np.flatnonzero(is_loud.any(axis=1) | is_faint)
-        powers = powers[suspects]
-        level = np.minimum(np.maximum(_levels(powers, self.usual), 1), self.most_level)
+    def suspects(self, powers: Array) -> NDArray[np.intp]:
+        """Return the rows that need a closer look, given one label's powers as (rows, groups)."""
+        matrix, limits = self._first_test
+        # Rows go last, since NumPy is slow to reduce along a short axis.
+        return np.flatnonzero((matrix @ powers.T > limits).any(axis=0))
+
+    def is_artefact(self, powers: Array) -> NDArray[np.bool_]:
+        """Judge rows in full. Only a suspect can fail."""
+        level = np.clip(_levels(powers, self.usual), 1, self.most_level)
         limits = np.minimum(level[:, None] * self.spread, self.ceiling) + self.stretch
-        is_artefact = (powers > limits).any(axis=1)
-        return suspects[is_artefact | (is_faint[suspects] & _is_constant(powers, variation))]
+        matrix, first_limits = self._first_test
+        is_faint = powers @ matrix[-1] > first_limits[-1]
+        is_dead = is_faint & _is_constant(powers, self.usual[1:].sum())
+        return (powers > limits).any(axis=1) | is_dead
+
+    @cached_property
+    def _first_test(self) -> tuple[Array, Array]:
+        """The limits at level 1, and a last one that is passed by rows that hardly vary."""
+        n_groups = len(self.usual)
+        matrix = np.vstack([np.eye(n_groups), np.append(0, -np.ones(n_groups - 1))])
+        limits = np.append(self.spread + self.stretch, -_FAINT * self.usual[1:].sum())
+        return matrix, limits[:, None]
 
 
 def learn_screen(pilot: Traits, widths: NDArray[np.int64]) -> Screen:
@@ -113,9 +123,9 @@ def _learn_one(pilot: Traits, widths: NDArray[np.int64]) -> Screen:
             usual=zeros, spread=endless, ceiling=endless, stretch=zeros, most_level=np.array(1.0)
         )
     rough = _limits(pilot, widths, quantile=_ROUGH_QUANTILE)
-    sound = np.delete(np.arange(n_live), rough.outliers(pilot.power))
-    if len(sound) > n_live / 2:
-        pilot = _rows(pilot, sound)
+    is_sound = ~rough.is_artefact(pilot.power)
+    if is_sound.sum() > n_live / 2:
+        pilot = _rows(pilot, is_sound)
     return _limits(pilot, widths, quantile=_FINE_QUANTILE)
 
 
