@@ -1,0 +1,96 @@
+"""Rows with the troubles of real recordings, made in plain NumPy."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+from scipy import stats
+
+N_SAMPLES, DX, ETA, NOISE_STD = 1024, 1 / 32, 0.15, 3.0
+_MOST_SHIFT = 96 * DX
+# The lognormal law with this log-sd has a skewness of 1.5.
+_SKEWED = stats.lognorm(0.4435)
+
+_NOISE_SPECTRA = {
+    "filtered noise": lambda omega: 1 / (1 + (omega / 60) ** 8) + 0.001,
+    "pink noise": lambda omega: 1 / (omega + 2) + 0.01,
+}
+TROUBLES = {
+    "none": (),
+    **{
+        name: (name,)
+        for name in (
+            *("normal law", "skewed law", "two speeds", "height follows length"),
+            *("artefacts", "varying level", "hum", *_NOISE_SPECTRA),
+        )
+    },
+    "six at once": (
+        *("skewed law", "artefacts", "filtered noise"),
+        *("varying level", "hum", "varying gain"),
+    ),
+}
+
+
+def troubled_rows(
+    signal: Callable[[np.ndarray], np.ndarray],
+    troubles: Collection[str],
+    n_rows: int,
+    seed: int,
+    n_samples: int = N_SAMPLES,
+    noise_std: float = NOISE_STD,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows of the signal, scaled to a mean square of 1, and its true power spectrum."""
+    random = np.random.default_rng(seed)
+    x = (np.arange(n_samples) - n_samples // 2) * DX
+    unit = np.sqrt(np.mean(signal(x) ** 2))
+    scales = 1 + ETA * _standard_stretches(troubles, n_rows, random)[:, None]
+    shifts = _MOST_SHIFT * n_samples / N_SAMPLES * random.uniform(-1, 1, (n_rows, 1))
+    rows = signal((x - shifts) / scales) / unit
+    if "height follows length" in troubles:
+        rows *= scales**0.8
+    if "varying gain" in troubles:
+        rows *= random.normal(1, 0.2, (n_rows, 1))
+    rows += noise_std * _noise(troubles, rows.shape, random)
+    if "hum" in troubles:
+        cycles = round(n_samples * random.uniform(0.03, 0.25)) + random.uniform(0.2, 0.8)
+        phases = random.uniform(0, 2 * np.pi, (n_rows, 1))
+        rows += np.cos(2 * np.pi * cycles * np.arange(n_samples) / n_samples + phases)
+    if "artefacts" in troubles:
+        for row in random.choice(n_rows, n_rows // 100, replace=False):
+            rows[row] += noise_std * random.uniform(10, 33) * _artefact(n_samples, random)
+    return rows.astype(np.float32), np.abs(np.fft.rfft(signal(x) / unit) * DX) ** 2
+
+
+def _standard_stretches(
+    troubles: Collection[str], n_rows: int, random: np.random.Generator
+) -> np.ndarray:
+    """Draw from a law of mean 0 and sd 1."""
+    if "normal law" in troubles:
+        return np.clip(random.standard_normal(n_rows), -5, 5)
+    if "skewed law" in troubles:
+        return (_SKEWED.rvs(n_rows, random_state=random) - _SKEWED.mean()) / _SKEWED.std()
+    if "two speeds" in troubles:
+        cluster = ((random.random(n_rows) < 0.4) - 0.4) / np.sqrt(0.24)
+        return (cluster + 0.25 * random.standard_normal(n_rows)) / np.hypot(1, 0.25)
+    return np.sqrt(3) * random.uniform(-1, 1, n_rows)
+
+
+def _noise(
+    troubles: Collection[str], shape: tuple[int, ...], random: np.random.Generator
+) -> np.ndarray:
+    n_rows, n_samples = shape
+    noise = random.standard_normal(shape)
+    for name in _NOISE_SPECTRA.keys() & set(troubles):
+        # Rows are cut from longer records, so that the noise does not wrap round.
+        power = _NOISE_SPECTRA[name](2 * np.pi * np.fft.rfftfreq(4 * n_samples, DX))
+        longer = np.fft.rfft(random.standard_normal((n_rows, 4 * n_samples), np.float32))
+        noise = np.fft.irfft(longer * np.sqrt(power / power.mean(), dtype="f4"))[:, :n_samples]
+    if "varying level" in troubles:
+        noise = noise * random.lognormal(0, 0.3, (n_rows, 1))
+    return noise
+
+
+def _artefact(n_samples: int, random: np.random.Generator) -> np.ndarray:
+    """Return a bump, a step or a burst, of height 1."""
+    position = np.arange(n_samples) - random.uniform(0.1, 0.9) * n_samples
+    bump = np.exp(-0.5 * (position / random.uniform(4, 30)) ** 2)
+    return [bump, position > 0, bump * random.standard_normal(n_samples)][random.integers(3)]
