@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError, check_choice
 
-Normalization = Literal["linf", "l2", "l1"]
+Normalization = Literal["auto", "linf", "l2", "l1"]
 # One of DISTRIBUTIONS, or a continuous distribution of scipy.stats.
 Distribution = Any
 
@@ -37,11 +37,15 @@ class Dilations:
         name: Of the law of τ.
         normalization: The norm that stretching preserves, which sets p.
         table: Values of τ before scaling, and its distribution function there.
+        learns_law: The law is only where a fit starts, and the data may replace it.
+        learns_exponent: The same for p.
     """
 
     name: str
     normalization: Normalization
     table: tuple[Values, Values] = field(repr=False, compare=False)
+    learns_law: bool = field(default=False, repr=False)
+    learns_exponent: bool = field(default=False, repr=False)
 
     @classmethod
     def of(
@@ -52,6 +56,27 @@ class Dilations:
             check_choice("distribution", distribution, DISTRIBUTIONS)
             return cls(distribution, normalization, _named_table(distribution))
         return cls(_name_of(distribution), normalization, _table_of(distribution))
+
+    @classmethod
+    def to_fit(cls, distribution: Distribution, normalization: Normalization) -> "Dilations":
+        """Take "auto" too, for the paper's choice unless the data reject it."""
+        check_choice("normalization", normalization, ("auto", *_AMPLITUDE_EXPONENTS))
+        if isinstance(distribution, str):
+            check_choice("distribution", distribution, ("auto", *DISTRIBUTIONS))
+        learns_law = isinstance(distribution, str) and distribution == "auto"
+        learns_exponent = normalization == "auto"
+        start = cls.of(
+            "uniform" if learns_law else distribution, "linf" if learns_exponent else normalization
+        )
+        return replace(start, learns_law=learns_law, learns_exponent=learns_exponent)
+
+    @property
+    def option_values(self) -> dict[str, Any]:
+        """The options that ask for this law."""
+        return {
+            "distribution": "auto" if self.learns_law else self.name,
+            "normalization": "auto" if self.learns_exponent else self.normalization,
+        }
 
     @property
     def is_uniform(self) -> bool:

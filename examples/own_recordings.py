@@ -14,7 +14,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("recordings")
 parser.add_argument("--variable", help="the array to read, where the file holds several")
 parser.add_argument("--sample-rate", type=float, help="where the file does not give it")
-parser.add_argument("--noise", help="recordings of the instrument alone, if its noise is coloured")
+parser.add_argument("--noise", help="recordings of the instrument alone, if you have any")
 arguments = parser.parse_args()
 
 try:

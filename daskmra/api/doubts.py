@@ -11,21 +11,26 @@ _OF_AN_ESTIMATE = {
     "no_signal": (
         "No signal was detected above the noise, so power is 0 and power_upper is the limit of "
         "detection. Add observations, or check variable (--variable), dim (--dim) and any noise "
-        "that you gave."
+        "that you gave. A signal that was taken for noise shows in noise_power: give noise "
+        "(--noise) or noise_std (--noise-std)."
     ),
     "eta_unidentified": (
         "These data do not identify η, so the spectrum may be far off. "
         "Give eta (--eta) if you know it, or add observations."
     ),
+    "noise_unidentified": (
+        "The noise may not be white, and these data hardly tell it from a broad signal, so the "
+        "spectrum may be far off. Give signal-free recordings as noise (--noise), or noise_std "
+        "(--noise-std) if it is white, or add observations."
+    ),
     "poor_fit": (
-        "The model does not fit: the rows vary by more than shift, stretch, gain and noise. Look "
-        "for different signals mixed, or try detrend (--detrend), noise (--noise), or another "
-        "distribution (--distribution) or normalization (--normalization)."
+        "The model does not fit: the rows vary by far more than shift, stretch, gain, shape and "
+        "noise explain. Look for different signals mixed, or for artefacts that were kept; try "
+        "detrend (--detrend) or noise (--noise); and check any eta, noise_std or law that you gave."
     ),
     "wrong_distribution": (
         "The stretches do not follow the law that was assumed, so η and the result may be far "
-        "off. Give estimate or unbias several, as in distribution=['uniform', 'normal'] "
-        "(--distribution uniform,normal), and use the one of least misfit."
+        "off. Let estimate or unbias learn the law, with distribution='auto' (--distribution auto)."
     ),
     "many_outliers": (
         "Over a tenth of the rows were set aside as artefacts, and the result describes only the "
@@ -53,6 +58,11 @@ _OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
         "for rows that are inverted, reversed or of another signal, or try detrend (--detrend), "
         "noise (--noise), or another distribution (--distribution) or normalization "
         "(--normalization)."
+    ),
+    "wrong_distribution": (
+        "The stretches do not follow the law that was assumed, so η and the result may be far "
+        "off. Give estimate or unbias several, as in distribution=['uniform', 'normal'] "
+        "(--distribution uniform,normal), and use the one of least misfit."
     ),
     "poor_reproducibility": (
         "Two independent halves of the rows do not give the same signal, so it may be made of "

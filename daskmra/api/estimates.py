@@ -40,8 +40,8 @@ def estimate(
     smoothing: float | None = None,
     positive_transform: bool = False,
     wavelet_features: bool = False,
-    distribution: Distributions = "uniform",
-    normalization: Normalizations = "linf",
+    distribution: Distributions = "auto",
+    normalization: Normalizations = "auto",
 ) -> xr.Dataset:
     """Open, summarize and unbias observations.
 

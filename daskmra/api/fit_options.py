@@ -36,8 +36,11 @@ class Laws:
         shapes, norms = (lists.get(name, [value]) for name, value in given.items())
         if not (shapes and norms):
             raise DaskmraError("The list of laws to compare is empty. Give at least one.")
-        grid = [[Dilations.of(shape, norm) for norm in norms] for shape in shapes]
-        names = {"distribution": [row[0].name for row in grid], "normalization": list(norms)}
+        grid = [[Dilations.to_fit(shape, norm) for norm in norms] for shape in shapes]
+        names = {
+            "distribution": [row[0].option_values["distribution"] for row in grid],
+            "normalization": list(norms),
+        }
         for option, values in names.items():
             if len(set(values)) < len(values):
                 raise DaskmraError(f"{option} names one law twice: {values}. Give each once.")
@@ -50,8 +53,7 @@ class Laws:
         return self.grid[where.get("distribution", 0)][where.get("normalization", 0)]
 
     def recorded(self) -> dict[str, Any]:
-        first = self.grid[0][0]
-        return {"distribution": first.name, "normalization": first.normalization} | self.labels
+        return self.grid[0][0].option_values | self.labels
 
 
 @dataclass(frozen=True)
@@ -95,4 +97,8 @@ class FitOptions:
 
     def recorded(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "laws"}
+        if self.method == "paper":
+            # It learns no law, so "auto" stands for the paper's.
+            law = self.laws.at({})
+            return plain | {"distribution": law.name, "normalization": law.normalization}
         return plain | self.laws.recorded()

@@ -78,6 +78,11 @@ def recover_signal(
             f"A signal is recovered under one law; got {laws.labels}. Compare them with estimate, "
             "and give the one of least misfit."
         )
+    if any(law.learns_law or law.learns_exponent for law in laws):
+        raise DaskmraError(
+            "A signal is recovered under a named law; got 'auto'. See which one is near the "
+            "scale_density and amplitude_exponent of estimate, and give that."
+        )
     fit = FitOptions("adaptive", eta, noise_std, None, False, False, laws)
     check_one_noise_model(noise_std, noise)
     if isinstance(source, Groups):

@@ -18,7 +18,7 @@ from daskmra.api.screening import as_summary, has_many_outliers, screened_rows, 
 from daskmra.api.summaries import detrend_of, edges_of
 from daskmra.dilations import Dilations
 from daskmra.errors import DaskmraError
-from daskmra.inversion.adaptive import TRIAL_ETAS, fit_adaptive
+from daskmra.inversion.adaptive import SCALES, TRIAL_ETAS, fit_adaptive
 from daskmra.inversion.detrending import allow_for_detrending
 from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
@@ -28,6 +28,8 @@ from daskmra.io.observations import Source
 from daskmra.variables import Axis, format_attrs
 
 MIN_ROWS_TO_LEARN_ETA = 8
+# Rows set aside beyond this share are of another kind, and say nothing of artefacts missed.
+_MOST_ARTEFACTS = 0.03
 
 
 def unbias(
@@ -40,8 +42,8 @@ def unbias(
     smoothing: float | None = None,
     positive_transform: bool = False,
     wavelet_features: bool = False,
-    distribution: Distributions = "uniform",
-    normalization: Normalizations = "linf",
+    distribution: Distributions = "auto",
+    normalization: Normalizations = "auto",
     keep_outliers: bool = False,
 ) -> xr.Dataset:
     """Estimate the hidden signal's power spectrum from a summary, in memory.
@@ -50,17 +52,20 @@ def unbias(
         summary: What `summarize` or `merge` returned, or a path to it.
         method: "adaptive", or "paper" for the estimator of Hirn & Little.
         eta: Standard deviation of the dilations; learned if None. 0 means no dilation.
-        noise_std: Standard deviation of white noise per sample; learned if None.
-        noise: Signal-free recordings or their summary, whose spectrum replaces the white floor.
+        noise_std: Standard deviation of the noise per sample, which declares it white. If None,
+            the noise is learned, with any colour and lines that the data show.
+        noise: Signal-free recordings or their summary, whose spectrum is then the noise's.
         smoothing: The Gaussian's width L in units of ω; by default the paper's rule sets it. It
             shapes the paper's estimate, and `smoothed_power` under either method.
         positive_transform: Declare that the signal's Fourier transform is real and not
             negative, which adds the `signal` itself to the estimate.
         wavelet_features: Add the hidden signal's unbiased wavelet invariants, ‖f ∗ ψ_λ‖².
-        distribution: The shape of the law of τ: "uniform", "normal", "triangular" or a SciPy
-            distribution. A record's scale is 1 − τ, so a long right tail means a few very short
-            records. Its mean is moved to 0 and its spread to η. Adaptive method only.
+        distribution: The shape of the law of τ. "auto" is uniform unless the data reject that, and
+            is then learned. "uniform", "normal", "triangular" or a SciPy distribution is forced.
+            A record's scale is 1 − τ, so a long right tail means a few very short records. Its
+            mean is moved to 0 and its spread to η. The paper's method takes the uniform law alone.
         normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
+            "auto" is "linf" unless the data reject it, and then learns how height follows length.
             A list, here or in `distribution`, fits each law along a new dimension of that name.
             The law of least `misfit` fits best.
         keep_outliers: Fit the rows that the pass set aside as artefacts too, as the paper's method
@@ -110,7 +115,9 @@ def unbias(
             name, values.reshape(counts.shape + values.shape[1:]), counts.dims
         )
     if method == "adaptive":
-        result = result.assign_coords(trial_eta=axis.label("trial_eta", TRIAL_ETAS))
+        result = result.assign_coords(
+            trial_eta=axis.label("trial_eta", TRIAL_ETAS), scale=axis.label("scale", SCALES)
+        )
     if positive_transform:
         x = (np.arange(axis.n_samples) - axis.n_samples // 2) * axis.dx
         result = result.assign_coords(x=axis.label("x", x))
@@ -135,13 +142,14 @@ def _repeated_for(laws: Laws, summary: xr.Dataset) -> xr.Dataset:
 
 
 def _spectra_of(summary: xr.Dataset) -> Spectra:
-    summary = screened_rows(summary)
+    n_outliers, summary = int(summary["n_outliers"]), screened_rows(summary)
     spectra = Spectra(
         n_samples=Axis.of(summary).n_samples,
         count=int(summary["n_observations"]),
         mean=summary["mean_power"].values,
         band_edges=edges_of(summary),
         band_covariance=summary["band_covariance"].values,
+        outlier_share=min(n_outliers / max(int(summary["n_observations"]), 1), _MOST_ARTEFACTS),
     )
     return allow_for_detrending(spectra, detrend_of(summary))
 
@@ -193,7 +201,9 @@ def _fit(
         outputs["signal"] = signal_from_power(fit.power, axis.n_samples) / axis.dx
     if options.wavelet_features:
         # The paper's inversion holds for the uniform law alone.
-        if law.is_uniform and not fit.flags.get("no_signal"):
+        exponent = fit.extras.get("amplitude_exponent", law.amplitude_exponent)
+        is_named = not fit.extras.get("distribution_learned") and exponent == law.amplitude_exponent
+        if law.is_uniform and is_named and not fit.flags.get("no_signal"):
             outputs["wavelet_features"] = unbias_wavelet_invariants(excess, fit.eta, order)
         else:
             outputs["wavelet_features"] = wavelet_invariants(fit.power)[0]

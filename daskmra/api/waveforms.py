@@ -20,7 +20,7 @@ _MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
 
 _FROM_THE_ESTIMATE = (
     *("n_observations", "n_skipped", "noise_std", "gain_std"),
-    *("no_signal", "eta_unidentified", "wrong_distribution", "near_nyquist"),
+    *("no_signal", "eta_unidentified", "noise_unidentified", "wrong_distribution", "near_nyquist"),
 )
 
 

@@ -85,6 +85,7 @@ def law(*, several: bool) -> Decorator:
     """Return the flags for the law of the dilations, which may take lists to compare."""
 
     def flag(name: str, choices: tuple[str, ...], meaning: str) -> Decorator:
+        choices = ("auto", *choices) if several else choices
         choice = click.Choice(choices)
 
         def one_or_more(context: click.Context, option: click.Parameter, texts: Any) -> Any:
@@ -94,7 +95,7 @@ def law(*, several: bool) -> Decorator:
         shared: dict[str, Any] = {"show_default": True, "help": meaning}
         if not several:
             return click.option(name, type=choice, default=choices[0], **shared)
-        shared["help"] += " Several, with commas between, are compared."
+        shared["help"] += " auto learns it if the data demand. Several, with commas, are compared."
         shared |= {"metavar": f"[{'|'.join(choices)}]", "multiple": True, "callback": one_or_more}
         return click.option(name, default=choices[:1], **shared)
 

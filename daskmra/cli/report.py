@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.doubts import doubts
-from daskmra.api.further import LAW_DIMS, each_label, labels_at, misfit_above_least
+from daskmra.api.further import LAW_DIMS, each_label, labels_at, misfit_above_least, opening_words
+from daskmra.api.learned import learned_in_words
 from daskmra.variables import Axis
 
 
@@ -23,6 +24,11 @@ def json_report(result: xr.Dataset) -> str:
     report |= {name: result.attrs[name] for name in ("n_samples", "dx", "source")}
     report |= {name: _plain(result[name].values) for name in sorted(LAW_DIMS & set(result.coords))}
     report |= _assumed(result)
+    report["learned"] = [
+        opening_words(result, where) + phrase
+        for where in each_label(result)
+        for phrase in learned_in_words(result.isel(where))
+    ]
     report["notes"] = result.attrs["notes"].splitlines()
     report["warnings"] = doubts(result)
     return json.dumps(report, indent=2, default=lambda value: value.item())
@@ -91,6 +97,7 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     lines.append(("noise_std", f"{noise} ({noise_origin})"))
     if part.get("gain_std", 0) > 0:
         lines.append(("gain_std", f"{float(part['gain_std']):.2g} (learned)"))
+    lines += [("learned", phrase) for phrase in learned_in_words(part)]
     if "reproducibility" in part and not part["no_signal"]:
         lines.append(("reproducibility", f"{float(part['reproducibility']):.3f} between halves"))
         lines.append(("converged", "yes" if part["converged"] else "no"))

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+Z_95 = 1.959964
+
 
 @dataclass(frozen=True)
 class Spectra:
@@ -20,6 +22,7 @@ class Spectra:
         band_edges: First bin of each band, then the number of bins.
         band_covariance: Covariance between records of the periodogram's sums over bands.
         first_bin: The bins below this one were altered by detrending, and are not fitted.
+        outlier_share: The records that were set aside as artefacts, over those that were kept.
     """
 
     n_samples: int
@@ -28,6 +31,7 @@ class Spectra:
     band_edges: NDArray[np.int64]
     band_covariance: Array
     first_bin: int = 0
+    outlier_share: float = 0.0
 
     @property
     def multiplicity(self) -> Array:

@@ -49,6 +49,8 @@ def rows_of(
 def set_headline(axes: Axes, part: xr.Dataset) -> None:
     """Title a panel with the count of rows, η and any warnings."""
     title = f"{int(part['n_observations']):,} observations"
+    if n_outliers := int(part.get("n_outliers", 0)):
+        title += f" ({n_outliers:,} set aside)"
     if np.isfinite(part["eta"]):
         title += f", η = {float(part['eta']):.3f}"
         if part.get("eta_std", 0) > 0:

@@ -32,21 +32,33 @@ def plot_estimate(estimate: xr.Dataset) -> Figure:
         learned = json.loads(estimate.attrs["options"])["eta"] is None
         side = ("fit", "residual", "profile") if learned else ("fit", "fit", "residual")
         mosaic = [["power", name] for name in side]
+    if "scale_density" in estimate:
+        mosaic += [["noise", "law"]] * 2
     if "signal" in estimate:
         mosaic += [["signal"] * len(mosaic[0])] * 2
     widths = [1.45, 1][: len(mosaic[0])]
-    figure, rows = rows_of(estimate, (4 + 3.75 * len(widths), 1.75 * len(mosaic)))
+    figure, rows = rows_of(
+        estimate,
+        (4 + 3.75 * len(widths), (1.5 if "scale" in estimate.dims else 1.75) * len(mosaic)),
+    )
     panels = {
         "power": _draw_power,
         "fit": _draw_fit,
         "residual": _draw_residual,
         "profile": _draw_profile,
+        "noise": _draw_noise,
+        "law": _draw_law,
         "signal": _draw_signal,
     }
     for row, part in rows:
         for name, axes in row.subplot_mosaic(mosaic, width_ratios=widths).items():
             panels[name](axes, part)
     return figure
+
+
+def _fitted_mean(part: xr.Dataset) -> xr.DataArray:
+    """Return the mean of the rows that were fitted. Format 1 set none aside."""
+    return part.get("screened_power", part["mean_power"])
 
 
 def _label_spectrum(axes: Axes, part: xr.Dataset, quantity: str | None = None) -> None:
@@ -62,7 +74,7 @@ def _draw_power(axes: Axes, part: xr.Dataset) -> None:
         name = "limit of detection" if part["no_signal"] else "95% interval"
         axes.fill_between(frequency, *band, color=ESTIMATE, alpha=0.25, linewidth=0, label=name)
     # Smoothing alone can flatten a narrow peak, so the mean is shown before it as well.
-    excess = (part["mean_power"] - part["noise_power"]).values
+    excess = (_fitted_mean(part) - part["noise_power"]).values
     shown = slice(first_fitted_bin(Axis.of(part).n_samples, detrend_of(part)), None)
     dots: dict[str, Any] = {"color": MEASURED, "markersize": 6, "markeredgewidth": 0, "alpha": 0.6}
     axes.plot(frequency[shown], excess[shown], ".", label="uncorrected mean", **dots)
@@ -83,7 +95,7 @@ def _draw_fit(axes: Axes, part: xr.Dataset) -> None:
     # Bins left out of the fit would set the scale.
     part = part.isel(frequency=np.isfinite(part["residual"].values))
     frequency = part["frequency"]
-    axes.plot(frequency, part["mean_power"], ".", color=MEASURED, markersize=2, label="measured")
+    axes.plot(frequency, _fitted_mean(part), ".", color=MEASURED, markersize=2, label="measured")
     axes.plot(frequency, part["fitted_power"], color=ESTIMATE, linewidth=1, label="fit")
     axes.legend(loc="upper right", frameon=False, fontsize="small")
     _label_spectrum(axes, part, label(part["mean_power"], "mean"))
@@ -100,11 +112,43 @@ def _draw_profile(axes: Axes, part: xr.Dataset) -> None:
     if not np.isfinite(eta):
         axes.set_axis_off()
         return
-    axes.plot(part["trial_eta"], part["eta_profile"], ".-", color=MEASURED, label="coarse search")
+    profile = part["eta_profile"].dropna("trial_eta")
+    axes.plot(profile["trial_eta"], profile, ".-", color=MEASURED, label="coarse search")
     axes.axvspan(eta - margin, eta + margin, color=ESTIMATE, alpha=0.25, linewidth=0)
     axes.axvline(eta, color=ESTIMATE, linewidth=1, label="estimate")
     axes.set(xlabel="η", ylabel="excess misfit", xlim=(0, float(part["trial_eta"].max())))
     axes.legend(frameon=False, fontsize="small")
+
+
+def _draw_noise(axes: Axes, part: xr.Dataset) -> None:
+    part = part.isel(frequency=np.isfinite(part["residual"].values) & (part["frequency"] > 0))
+    frequency, mean, noise = part["frequency"], _fitted_mean(part), part["noise_power"]
+    axes.plot(frequency, mean, ".", color=MEASURED, markersize=3, label="measured mean")
+    axes.plot(frequency, noise, color=TRUTH, linewidth=1, label="noise")
+    axes.set(xscale="log", yscale="log")
+    # A floor of nearly 0 would squeeze the rest into a line.
+    least = max(min(float(noise.min()), float(mean.min())), float(mean.min()) / 100)
+    axes.set_ylim(max(least, 1e-12 * float(mean.max())) / 1.5, 1.5 * float(mean.max()))
+    axes.legend(frameon=False, fontsize="small")
+    _label_spectrum(axes, part)
+    axes.margins(x=0.02)
+    if frequency.size > 10:
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def _draw_law(axes: Axes, part: xr.Dataset) -> None:
+    if part["no_signal"]:
+        axes.set_axis_off()
+        return
+    scales, density = part["scale"].values, part["scale_density"].values
+    axes.fill_between(scales, density, step="mid", color=ESTIMATE, alpha=0.5, linewidth=0)
+    first, last = scales[density > _VISIBLE_SHARE * density.max()][[0, -1]]
+    margin = 0.1 * (last - first) + 0.03
+    axes.set(xlabel="scale", ylabel="density", xlim=(first - margin, last + margin), ylim=(0, None))
+    title = "learned law" if part["distribution_learned"] else "assumed law"
+    if exponent := float(part["amplitude_exponent"]):
+        title += f", height ∝ scale^{exponent:.2g}"
+    axes.set_title(title, fontsize="medium")
 
 
 def _draw_signal(axes: Axes, part: xr.Dataset) -> None:

@@ -25,7 +25,8 @@ def summary(data):
 
 def panels(result):
     """Return a figure's axes by the quantity on their y axis."""
-    return {axes.get_ylabel().split(" [")[0]: axes for axes in daskmra.plot(result).axes}
+    axes = (axes for axes in daskmra.plot(result).axes if axes.get_label() not in ("noise", "law"))
+    return {each.get_ylabel().split(" [")[0]: each for each in axes}
 
 
 def artist(axes, label):
@@ -80,6 +81,19 @@ def test_the_adaptive_estimate(summary):
     assert [axes.get_xlabel() for axes in drawn.values()] == 3 * ["frequency [Hz]"] + ["η"]
 
 
+def test_the_noise_and_the_law_are_drawn(summary):
+    result = daskmra.unbias(summary)
+    noise, law = daskmra.plot(result).axes[-2:]
+    assert_draws(artist(noise, "noise"), result["frequency"][1:], result["noise_power"][1:])
+    assert (noise.get_yscale(), law.get_xlabel(), law.get_title()) == (
+        "log",
+        "scale",
+        "assumed law",
+    )
+    outline = law.collections[0].get_paths()[0].vertices
+    assert outline[:, 1].max() == pytest.approx(1 / (12**0.5 * float(result["eta"])))
+
+
 def test_with_eta_given_no_search_is_drawn_nor_the_bins_that_detrending_spoilt(data):
     result = daskmra.estimate(data, eta=0.15, detrend="constant")
     drawn = panels(result)
@@ -97,7 +111,7 @@ def test_no_signal_is_said_and_the_limit_of_detection_drawn():
     assert (power.get_xlabel(), power.get_ylabel()) == ("frequency [cycles per unit of x]", "power")
     limit = artist(power, "limit of detection").get_paths()[0].vertices[:, 1]
     assert limit.max() == result["power_upper"].max()
-    assert len(others) == 2
+    assert [axes.get_label() for axes in others] == ["fit", "residual", "noise"]
 
 
 def test_the_view_ends_after_the_estimate_and_the_truth():

@@ -1,7 +1,7 @@
 """Files in format 2 must open in every later release. Never write these samples anew.
 
 The summaries are of `stored_rows()`, with dx=0.1. The checkpoint holds the first 48 of those rows,
-from a store at `URL`.
+from a store at `URL`. The estimate is of 2,000 simulated rows with hum and a skewed law.
 """
 
 import shutil
@@ -35,6 +35,16 @@ def test_the_summary_opens_merges_and_unbiases(suffix):
     assert_sets_aside(merged, np.concatenate([rows, rows[6:20]]), ARTEFACTS, dx=0.1)
     with pytest.warns(daskmra.DaskmraWarning, match="No signal"):
         assert daskmra.unbias(path, eta=0)["n_outliers"] == len(ARTEFACTS)
+
+
+def test_the_estimate_opens_reports_and_draws(cli):
+    estimate = daskmra.load(FOLDER / "estimate.nc")
+    assert estimate.attrs["format_version"] == 2
+    assert np.trapezoid(estimate["scale_density"], estimate["scale"]) == pytest.approx(1)
+    assert daskmra.plot(estimate).axes[-1].get_title() == "learned law"
+    report = cli("show", FOLDER / "estimate.nc").stdout
+    assert "a line at 50.0 Hz" in report
+    assert "20 rows set aside" in report
 
 
 def test_the_checkpoint_is_resumed_with_its_own_screen(tmp_path):

@@ -133,13 +133,14 @@ def test_channels_are_recovered_apart_and_noise_is_no_signal():
     assert not found["signal"].sel(channel="b").any()
 
 
-def test_coloured_noise_is_not_reproducible_unless_declared():
+def test_coloured_noise_is_no_signal_and_if_called_white_is_not_reproducible():
     """It has a spectrum to find, but no waveform."""
     white = np.random.default_rng(2).normal(size=(3, 300, N))
     response = 3 * np.exp(-(((np.arange(N // 2 + 1) - 9) / 5) ** 2))
     coloured = np.fft.irfft(np.fft.rfft(white) * np.hypot(response, 1)) / 3
     with warnings.catch_warnings(record=True, action="always") as caught:
-        found = daskmra.recover_signal(coloured[0], eta=0.1, max_iterations=1)
+        assert daskmra.recover_signal(coloured[0], eta=0.1)["no_signal"]
+        found = daskmra.recover_signal(coloured[0], eta=0.1, noise_std=1 / 3, max_iterations=1)
     assert found["poor_reproducibility"]
     assert not found["converged"]
     for words in ("made of noise", "did not converge"):

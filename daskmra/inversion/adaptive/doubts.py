@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from daskmra.inversion.adaptive.likelihood import SHAPE_VARIANCE, Linearisation
+from daskmra.inversion.adaptive.assumptions import EXPONENT_SHIFT, SHAPE_VARIANCE
+from daskmra.inversion.adaptive.likelihood import Linearisation
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
 from daskmra.inversion.adaptive.solver import Step
 from daskmra.inversion.problem import Array
@@ -14,10 +15,14 @@ _MOST_ETA_SD = 0.05
 _LEAST_RECORDS = 30
 # Real records never fit exactly, and enough of them will show it. A misfit must also be large.
 _MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.25, 0.07
-_MOST_SHAPE_VARIANCE = 0.2
+_MOST_SHAPE_VARIANCE, _MOST_SHAPE_STD = 0.2, 0.75
+# Where a learned noise or law leaves this much doubt, the answer rests on its prior.
+_MOST_SPECTRUM_SD = 0.1
 _BEYOND_CHANCE = 4.0
 # The score is a χ² of two degrees. Where dilation smears the spectrum little, any law will do.
 _MOST_LAW_SCORE, _MOST_LAW_CHANGE, _LEAST_SMEAR = 25.0, 0.08, 0.1
+# A smaller change in the power of s moves the spectrum by under 1%, and may be rounding.
+_LEAST_EXPONENT_SHIFT = 0.1
 _NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
 
 
@@ -25,23 +30,31 @@ def eta_is_unidentified(eta: float, eta_sd: float, max_eta: float, count: int) -
     return count < _LEAST_RECORDS or eta_sd > _MOST_ETA_SD or eta > max_eta - 0.01
 
 
-def fits_poorly(data: Measurements, linear: Linearisation) -> bool:
-    """Judge a fit that was made with no allowance for misfit."""
+def is_all_noise(power: Array, sd: Array) -> bool:
+    return bool((power <= sd).all())
+
+
+def is_unsure(power: Array, sd: Array) -> bool:
+    return bool(np.linalg.norm(sd) > _MOST_SPECTRUM_SD * np.linalg.norm(power))
+
+
+def fits_poorly(data: Measurements, linear: Linearisation, trust: Trust, shape_std: float) -> bool:
+    """Judge a fit that was made with no allowance for misfit, other than a varying shape."""
     residual = linear.mean_residual
     unexplained = residual[np.abs(residual * data.mean_weights(Trust())) > _BEYOND_CHANCE]
     if np.linalg.norm(unexplained) > _MOST_MEAN_ERROR * np.linalg.norm(linear.average):
         return True
     # Coloured noise that was taken for signal varies from band to band as much as its own power.
-    if linear.unknowns[SHAPE_VARIANCE] > _MOST_SHAPE_VARIANCE:
+    if linear.unknowns[SHAPE_VARIANCE] > _MOST_SHAPE_VARIANCE or shape_std > _MOST_SHAPE_STD:
         return True
-    return covariance_error(data, linear) > _MOST_COVARIANCE_ERROR
+    return covariance_error(data, linear, trust) > _MOST_COVARIANCE_ERROR
 
 
-def covariance_error(data: Measurements, linear: Linearisation) -> float:
+def covariance_error(data: Measurements, linear: Linearisation, trust: Trust) -> float:
     """Return the size of what the model leaves of the covariance, and chance cannot explain."""
     if data.count < 2:
         return 0.0
-    whitener = data.whitener(Trust())
+    whitener = data.whitener(trust)
     values, vectors = np.linalg.eigh(whitener @ linear.covariance_residual @ whitener.T)
     # Chance alone spreads the eigenvalues over a semicircle, and further if records are few.
     edge = math.sqrt(2 * values.size + 8) * (1 + 2 * math.sqrt(values.size / data.count))
@@ -53,18 +66,42 @@ def covariance_error(data: Measurements, linear: Linearisation) -> float:
 
 
 def misses_the_law(data: Measurements, step: Step) -> bool:
-    """Apply a score test for another skewness or kurtosis, with everything else free to adapt."""
-    linear, law, state = step.linear, step.linear.law, step.state
+    """Tell whether the law is so plainly wrong that the result may be."""
+    linear, state = step.linear, step.state
     power = state.splines.evaluate(state.coefficients, np.arange(float(data.n_bins)))
     if np.linalg.norm(linear.average - power) < _LEAST_SMEAR * np.linalg.norm(power):
         return False
-    posterior = step.inference.posterior(state.kernel, None, step.scalars_used)
+    score, change = _law_score(data, step)
+    return change > _MOST_LAW_CHANGE and score > _MOST_LAW_SCORE
+
+
+def may_miss_the_law(data: Measurements, step: Step) -> bool:
+    """Tell whether another law is worth a try."""
+    score, change = _law_score(data, step)
+    if change > _MOST_LAW_CHANGE / 2 and score > _MOST_LAW_SCORE / 2:
+        return True
+    # A descent that a wrong law has led astray ends where no small change of the law would help.
+    return covariance_error(data, step.linear, Trust()) > _MOST_COVARIANCE_ERROR / 4
+
+
+def _law_score(data: Measurements, step: Step) -> tuple[float, float]:
+    """Return what another skewness and kurtosis would save, and how much they change the law."""
+    linear, law = step.linear, step.linear.law
+    posterior = step.inference.posterior(step.state.kernel, None, step.scalars_used)
     adapted = posterior.root @ law.coupling.T
     pull = law.pull - law.coupling @ (posterior.unknowns - linear.unknowns)
     # No law differs from another by much more than 1, which is √M of these units.
     change = np.linalg.solve(law.curvature - adapted.T @ adapted + np.eye(2) / data.count, pull)
-    is_large = np.linalg.norm(change) > _MOST_LAW_CHANGE * math.sqrt(data.count)
-    return bool(is_large and pull @ change > _MOST_LAW_SCORE)
+    return float(pull @ change), float(np.linalg.norm(change)) / math.sqrt(data.count)
+
+
+def misses_the_exponent(step: Step) -> bool:
+    """Apply a score test for another relation of height to length."""
+    used = step.scalars_used.copy()
+    used[EXPONENT_SHIFT] = 1
+    freed = step.inference.posterior(step.state.kernel, None, used)
+    shift, sd = freed.unknowns[EXPONENT_SHIFT], freed.sd[EXPONENT_SHIFT]
+    return bool(abs(shift) > max(_BEYOND_CHANCE * sd, _LEAST_EXPONENT_SHIFT))
 
 
 def reaches_nyquist(data: Measurements, average: Array) -> bool:

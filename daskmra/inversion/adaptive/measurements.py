@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from daskmra.inversion.adaptive.detection import DYNAMIC_RANGE, Detection
+from daskmra.inversion.adaptive.noise import unsure_floor
 from daskmra.inversion.problem import Array, Noise, Spectra
 from daskmra.inversion.smoothing import excess_power
 
@@ -19,8 +20,22 @@ _LEAST_VARIATION = 0.03
 _LEAST_MEAN_ERROR = 3e-4
 _LEAST_BAND_VARIATION = 1e-3
 _ERROR_EVERYWHERE = 0.01
+_LEAST_BAND_POWER = 1e-12
 _BAND_MARGIN = 0.15
-_BUMP_WIDTHS = (0.1, 1, 2, 4, 8)
+# Of a line's power, this share may be misjudged. More gives up more of the signal beside it.
+_LINE_ERROR = 0.05
+# A lognormal level of relative variance c makes the covariance err as if F² were (1 + c)³ F².
+_IN_COVARIANCE = 3
+# A few odd rows move the mean far less than the covariance.
+_UNSURE_IN_MEAN = 0.1
+# Artefacts missed for each one caught, times the square of their power over the floor's. More gives
+# up the broad patterns of the covariance, which tell a broad signal from noise.
+_MISSED_ARTEFACTS = 0.7
+# As a share of all bins: the spectrum of a burst some twenty samples long.
+_BURST_PEAK_WIDTH = 0.06
+# The patterns of shape miss this share of themselves, and in every band this share of the strongest
+# one. With less, faint bands pull η about; with more, η is left to the peak alone, and is vague.
+_SHAPE_ERROR, _SHAPE_ERROR_EVERYWHERE = 0.1, 0.01
 _CHANCE_GAIN = 10.0
 _TRIAL_ERRORS = np.append(0, np.geomspace(1e-4, 3, 46))
 
@@ -35,7 +50,7 @@ class Trust:
         covariance_share: The same for the band covariance.
         mean_error: What the model may miss of the mean, relative to the signal's power.
         covariance_error: The same for the covariance, relative to products of band powers.
-        shape_error: The relative variance that changes of shape may add to any run of bands.
+        shapes: What changes of shape add to the covariance, which is then known only roughly.
     """
 
     added_floor: float = 0.0
@@ -43,23 +58,39 @@ class Trust:
     covariance_share: float = 1.0
     mean_error: float = 0.0
     covariance_error: float = 0.0
-    shape_error: float = 0.0
+    shapes: Array | None = None
 
 
 class Measurements:
     """One summary, in units of the signal's peak, cut to the bands that hold signal."""
 
-    def __init__(self, spectra: Spectra, noise: Noise | None, detection: Detection) -> None:
+    def __init__(
+        self,
+        spectra: Spectra,
+        noise: Noise | None,
+        detection: Detection,
+        *,
+        lines: Array | None = None,
+        level_variance: float = 0.0,
+        is_coloured: bool = False,
+    ) -> None:
+        """Take moments whose mean is already free of `lines`, as the floors are."""
         self.scale = float(detection.level.max())
         self.count, self.n_samples = spectra.count, spectra.n_samples
         self.n_bins = spectra.mean.size
         self.first_bin = spectra.first_bin
         self.mean, self.floor = spectra.mean / self.scale, detection.floor / self.scale
         self.level = detection.level / self.scale
-        self.floor_sd = detection.floor_sd / self.scale
+        self.lines = np.zeros(self.n_bins) if lines is None else lines / self.scale
+        self.level_variance, self.is_coloured = level_variance, is_coloured
+        # The rows' mean level is itself uncertain, even where the floor was given.
+        level_sd = self.floor[self.first_bin :].mean() * math.sqrt(level_variance / self.count)
+        self.floor_sd = math.hypot(detection.floor_sd / self.scale, level_sd)
+        self.floor_shape = self.floor / self.floor.mean() if is_coloured else np.ones(self.n_bins)
+        self.floor_is_given = noise is not None
         self._noise_count = math.inf if noise is None else noise.count
         # The bins at zero and Nyquist are real, which doubles their variance.
-        self._doubling = 2 / spectra.multiplicity
+        self.doubling = 2 / spectra.multiplicity
 
         excess = excess_power(spectra, detection.floor) / self.scale
         beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
@@ -67,37 +98,52 @@ class Measurements:
         self._power = np.maximum(np.maximum(smoothed, beyond_doubt), 0)
         least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.125
         self._least_floor = least_noise * _greatest_within_an_octave(self._power)
+        unsure = unsure_floor(self.floor)
+        if is_coloured and spectra.outlier_share:
+            # The screen also passes whatever a stretch of the signal might have been.
+            unsure = np.maximum(unsure, min(self.level.mean(), self.floor.mean()))
+        self._least_floor = np.maximum(self._least_floor, _UNSURE_IN_MEAN * unsure)
         # A spline that misses a sharp feature also misses the bins around it.
         self.error_profile = maximum_filter1d(self._power, 5) + _ERROR_EVERYWHERE
 
-        bands = _bands_with_signal(spectra, detection)
-        self._edges = spectra.band_edges[bands.start : bands.stop + 1]
-        self.bins = np.arange(self._edges[0], self._edges[-1])
-        self.band_widths = np.diff(self._edges)
+        bands = _fitted_bands(spectra, detection, all_bands=is_coloured or level_variance > 0)
+        self.edges = spectra.band_edges[bands.start : bands.stop + 1]
+        self.bins = np.arange(self.edges[0], self.edges[-1])
+        self.band_widths = np.diff(self.edges)
         self.covariance = spectra.band_covariance[bands, bands] / self.scale**2
         self.band_power = self.band_sums(self._power[self.bins])
-        self.shape_bumps = _bumps(self.band_power.size) * self.band_power
         self._record_covariance = self._denoised_covariance()
+        hidden = self.band_sums(np.maximum(unsure - self.floor, 0)[self.bins])
+        self._known_error = self._line_error() + np.diag(hidden**2) + np.outer(hidden, hidden)
+        # Under steady white noise the screen misses too little to matter.
+        self.hides_artefacts = bool(spectra.outlier_share and (is_coloured or level_variance))
+        if self.hides_artefacts:
+            self._known_error += self._artefact_error(spectra.outlier_share)
 
     def band_sums(self, by_bin: Array) -> Array:
         """Sum values on `bins` over each band."""
-        return np.add.reduceat(by_bin, self._edges[:-1] - self._edges[0], axis=-1)
+        return np.add.reduceat(by_bin, self.edges[:-1] - self.edges[0], axis=-1)
 
-    def noise_diagonal(self, floor: Array) -> Array:
-        """Return what noise adds to the bands' variances: the sum of floor² + 2·floor·power."""
-        squared_floor = floor**2 * (1 - 1 / self._noise_count)
-        return self.band_sums((self._doubling * (2 * floor * self.mean - squared_floor))[self.bins])
+    def noise_variances(self, floor: Array, level: float = 0.0, with_gain: float = 0.0) -> Array:
+        """Return what noise adds to a bin's variance: if steady, floor² + 2·floor·power."""
+        squared = floor**2 * (1 + level + 1 / self._noise_count)
+        crossed = floor * (self.mean - floor) * (1 + with_gain) + self.lines * self.mean
+        return (self.doubling * (squared + 2 * crossed))[self.bins]
 
-    def noise_diagonal_slope(self, floor: Array) -> Array:
-        return self.band_sums((2 * self._doubling * (self.mean - floor))[self.bins])
+    def noise_variance_slopes(self, floor: Array, level: float, with_gain: float) -> Array:
+        """Return the derivatives of `noise_variances` in each of its three arguments."""
+        power = self.mean - floor
+        by_floor = 2 * floor * (1 + level) + 2 * (power - floor) * (1 + with_gain)
+        return (self.doubling * np.stack([by_floor, floor**2, 2 * floor * power]))[:, self.bins]
 
     def mean_weights(self, trust: Trust) -> Array:
         """Return 1/sd of each bin of the mean, leaving aside the sampling of the dilations."""
         noise = self._noise_variance(trust.added_floor)
         variance = (
             noise / self.count
-            + self._doubling * self.floor**2 / self._noise_count
+            + self.doubling * self.floor**2 / self._noise_count
             + (_LEAST_MEAN_ERROR * self._power) ** 2
+            + (_LINE_ERROR * self.lines) ** 2
             + (trust.mean_error * self.error_profile) ** 2
             + DYNAMIC_RANGE**2
         )
@@ -109,21 +155,39 @@ class Measurements:
         """Return W such that ‖W R Wᵀ‖² is the χ² of a residual R of the band covariance."""
         if self.count < 2:
             return np.zeros_like(self.covariance)
-        added = self._noise_variance(trust.added_floor) - self._noise_variance(0)
+        added = self._noise_variance(trust.added_floor, _IN_COVARIANCE) - self._noise_variance(0)
         one_record = self._record_covariance + np.diag(self.band_sums(added[self.bins]))
         error = one_record * math.sqrt(2 / (self.count - 1) / trust.covariance_share)
-        error += np.diag(trust.covariance_error * self.band_power**2)
+        error += self._known_error + np.diag(trust.covariance_error * self.band_power**2)
+        if trust.shapes is not None:
+            per_bin = trust.shapes / np.sqrt(np.outer(self.band_widths, self.band_widths))
+            everywhere = (
+                _SHAPE_ERROR_EVERYWHERE * np.linalg.eigvalsh(per_bin)[-1] * self.band_widths
+            )
+            error += _SHAPE_ERROR * trust.shapes
+            error += np.diag(_SHAPE_ERROR**2 * np.diag(trust.shapes) + everywhere)
         return scipy.linalg.lapack.dtrtri(np.linalg.cholesky(error), lower=True)[0]
 
-    def likeliest_trust(self, mean_residual: Array, covariance_residual: Array) -> Trust:
-        """Return the model errors that best explain these residuals."""
+    def shape_errors(self, shapes: Array) -> Array:
+        """Return, as columns, how the mean errs because M records sample the shapes imperfectly."""
+        power = np.maximum(self.band_power, _LEAST_BAND_POWER)
+        values, directions = np.linalg.eigh(shapes / np.outer(power, power))
+        relative = directions * np.sqrt(np.clip(values, 0, None) / self.count)
+        errors = np.zeros((self.n_bins, values.size))
+        errors[self.bins] = np.repeat(relative, self.band_widths, axis=0)
+        return errors * self._power[:, None]
+
+    def likeliest_trust(
+        self, trust: Trust, mean_residual: Array, covariance_residual: Array
+    ) -> Trust:
+        """Return `trust` with the model errors that best explain these residuals."""
 
         def mean_cost(error: float) -> float:
             weights = self.mean_weights(Trust(mean_error=error))[self.first_bin :]
             misfit = np.sum((weights * mean_residual[self.first_bin :]) ** 2)
             return misfit - 2 * np.log(weights).sum()
 
-        whitener = self.whitener(Trust())
+        whitener = self.whitener(trust)
         spread, directions = np.linalg.eigh((whitener * self.band_power**2) @ whitener.T)
         whitener = directions.T @ whitener
         squares = (whitener @ covariance_residual @ whitener.T) ** 2
@@ -132,11 +196,29 @@ class Measurements:
             weights = 1 / (1 + error * np.maximum(spread, 0))
             return weights @ squares @ weights - (weights.size + 1) * np.log(weights).sum()
 
-        return Trust(mean_error=_cheapest(mean_cost), covariance_error=_cheapest(covariance_cost))
+        return replace(
+            trust, mean_error=_cheapest(mean_cost), covariance_error=_cheapest(covariance_cost)
+        )
 
-    def _noise_variance(self, added_floor: float) -> Array:
+    def _noise_variance(self, added_floor: float, level_power: int = 1) -> Array:
         floor = np.maximum(self.floor, self._least_floor) + added_floor
-        return self._doubling * floor * (floor + 2 * self._power)
+        of_level = ((1 + self.level_variance) ** level_power - 1) * self.floor**2
+        return self.doubling * (floor * (floor + 2 * (self._power + self.lines)) + of_level)
+
+    def _line_error(self) -> Array:
+        """A line beats with the signal and may vary in height, and the model has neither."""
+        lines = self.lines[self.bins]
+        beats = self.band_sums(lines * (self._power[self.bins] + _LINE_ERROR * lines))
+        return np.diag(beats) + np.outer(self.band_sums(lines), self.band_sums(lines))
+
+    def _artefact_error(self, outlier_share: float) -> Array:
+        """Where artefacts were caught, fainter ones were missed. Each has a smooth spectrum."""
+        middles = (self.edges[:-1] + self.edges[1:]) / 2 / self.n_bins
+        floor = self.band_sums(self.floor[self.bins])
+        # A bump or a step spreads over octaves. A short burst has peaks of one width throughout.
+        places = (np.log2(middles + 1 / 64), middles / _BURST_PEAK_WIDTH)
+        kernel = sum(np.exp(-(np.subtract.outer(place, place) ** 2)) for place in places)
+        return _MISSED_ARTEFACTS * outlier_share * kernel * np.outer(floor, floor)
 
     def _denoised_covariance(self) -> Array:
         sd = np.sqrt(
@@ -151,17 +233,6 @@ class Measurements:
         return (vectors * np.where(values > edge, values, 1)) @ vectors.T * np.outer(sd, sd)
 
 
-def _bumps(n_bands: int) -> Array:
-    """Return Gaussian bumps over the bands, at every place and from one band to many wide."""
-    bands = np.arange(n_bands)
-    return np.vstack(
-        [
-            np.exp(-0.5 * ((bands - bands[:: max(int(width), 1), None]) / width) ** 2)
-            for width in _BUMP_WIDTHS
-        ]
-    )
-
-
 def _cheapest(cost: Callable[[float], float]) -> float:
     """Return the error of least cost, or 0 unless it gains more than chance would."""
     return float(min(_TRIAL_ERRORS, key=lambda error: cost(error) + _CHANCE_GAIN * (error > 0)))
@@ -171,8 +242,8 @@ def _greatest_within_an_octave(power: Array) -> Array:
     return np.array([power[max(k // 2 - 1, 0) : 2 * k + 3].max() for k in range(power.size)])
 
 
-def _bands_with_signal(spectra: Spectra, detection: Detection) -> slice:
-    edges, found = spectra.band_edges, np.flatnonzero(detection.found)
+def _fitted_bands(spectra: Spectra, detection: Detection, *, all_bands: bool) -> slice:
+    edges, found = spectra.band_edges, np.flatnonzero(detection.found | all_bands)
     lowest = np.searchsorted(edges, (1 - _BAND_MARGIN) * found[0], side="right") - 1
     start = max(lowest, np.searchsorted(edges, spectra.first_bin))
     stop = min(np.searchsorted(edges, (1 + _BAND_MARGIN) * found[-1] + 2), edges.size - 1)

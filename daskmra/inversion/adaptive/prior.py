@@ -16,7 +16,7 @@ from scipy.linalg import block_diag, cholesky, lapack
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize, nnls
 
-from daskmra.inversion.adaptive.likelihood import N_SCALARS, Linearisation
+from daskmra.inversion.adaptive.likelihood import Linearisation
 from daskmra.inversion.problem import Array
 
 _ENVELOPE_BLUR = 0.2
@@ -108,12 +108,12 @@ class Inference:
         self._curvature = self._basis.T @ linear.curvature @ self._basis
         self._pull = self._basis.T @ pull
 
-    def best_kernel(self, *starts: Kernel) -> Kernel:
+    def best_kernel(self, scalars_used: Array, *starts: Kernel) -> Kernel:
         """Return the kernel of greatest marginal likelihood that these starts lead to."""
-        offset = self._kernel_cost(starts[0])[0]
+        offset = self._kernel_cost(starts[0], scalars_used)[0]
 
         def cost(values: Array) -> tuple[float, Array]:
-            value, gradient = self._kernel_cost(Kernel(*values))
+            value, gradient = self._kernel_cost(Kernel(*values), scalars_used)
             return value - offset, gradient
 
         lengths = (-1.5, math.log(_LONGEST_KERNEL * self._size))
@@ -148,9 +148,9 @@ class Inference:
         precision.flat[:: kept.size + 1] += 1 + 1e-12 * np.abs(np.diag(precision))
         return lapack.dtrtri(cholesky(precision, lower=True, check_finite=False), lower=True)[0]
 
-    def _kernel_cost(self, kernel: Kernel) -> tuple[float, Array]:
+    def _kernel_cost(self, kernel: Kernel, scalars_used: Array) -> tuple[float, Array]:
         variances, log_gradient = kernel.spectrum(self._size)
-        variances = np.append(variances, np.ones(N_SCALARS))
+        variances = np.append(variances, scalars_used)
         influence = variances * np.diag(self._curvature)
         kept = np.flatnonzero(influence >= min(1e-4, influence.max()))
         sd = np.sqrt(variances[kept])

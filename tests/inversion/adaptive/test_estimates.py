@@ -181,7 +181,7 @@ def test_a_wrong_law_is_flagged_and_the_true_one_has_the_least_misfit():
     assert not best["wrong_distribution"]
 
     with pytest.warns(DaskmraWarning) as caught:
-        alone = daskmra.unbias(summary, normalization="l2")
+        alone = daskmra.unbias(summary, distribution="uniform", normalization="l2")
     assert any("do not follow the law" in str(warning.message) for warning in caught)
     xr.testing.assert_equal(fits.sel(distribution="uniform", normalization="l2", drop=True), alone)
 

@@ -6,10 +6,23 @@ from scipy import integrate, optimize, stats
 
 import daskmra
 from daskmra.dilations import Dilations
+from daskmra.inversion.adaptive.assumptions import (
+    ETA_SQUARED,
+    EXPONENT_SHIFT,
+    FLOOR_SHIFT,
+    GAIN_VARIANCE,
+    LEAKAGE,
+    LEVEL_VARIANCE,
+    N_SCALARS,
+    SHAPE_VARIANCE,
+    Assumptions,
+)
 from daskmra.inversion.adaptive.detection import detect
 from daskmra.inversion.adaptive.likelihood import Linearisation, Model
 from daskmra.inversion.adaptive.measurements import Measurements, Trust
+from daskmra.inversion.adaptive.noise import Colour
 from daskmra.inversion.adaptive.prior import Inference, Kernel, _shortest_move
+from daskmra.inversion.adaptive.shapes import shape_patterns
 from daskmra.inversion.adaptive.splines import Splines
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.reduction.bands import band_edges
@@ -36,61 +49,102 @@ def coefficients_of(splines, function):
     ],
 )
 def test_the_averaging_matrix_matches_quadrature(name, normalization, exponent, law, tolerance):
-    splines, bins = Splines(KNOTS, Dilations.of(name, normalization)), np.arange(0, 60, 6)
+    splines, bins, dilations = (
+        Splines(KNOTS),
+        np.arange(0.0, 60, 6),
+        Dilations.of(name, normalization),
+    )
     expected = integrate.quad_vec(
         lambda s: law.pdf(s) * s**exponent * bump(s * bins), *law.ppf([1e-6, 1 - 1e-6]), epsrel=1e-5
     )[0]
-    averaged = splines.averaging_matrix(bins, 0.2) @ coefficients_of(splines, bump)
+    averaged = splines.averaging_matrix(
+        bins, *dilations.histogram(0.2, 32), dilations.power_exponent
+    ) @ coefficients_of(splines, bump)
     np.testing.assert_allclose(averaged, expected, atol=tolerance)
 
 
-def monte_carlo(count, gain_std):
+@pytest.mark.parametrize("exponent", [-0.6, 0.4, 3.6])
+def test_it_holds_for_a_fractional_exponent_down_to_bin_zero(exponent):
+    splines, bins = Splines(KNOTS), np.arange(0.0, 12)
+
+    def falling(omega):
+        return np.exp(-0.5 * (omega / 6) ** 2)
+
+    expected = integrate.quad_vec(lambda s: s**exponent * falling(s * bins), 0.5, 1.5)[0]
+    matrix = splines.averaging_matrix(bins, np.array([0.5, 1.5]), np.ones(1), exponent)
+    np.testing.assert_allclose(matrix @ coefficients_of(splines, falling), expected, atol=1e-3)
+
+
+def monte_carlo(count, gain_std, level_std=0.0):
     """Return the moments of noisy periodograms of a dilated bump, over a floor of 0.5."""
     random, bins = np.random.default_rng(0), np.arange(65)
     scales = 1 + 0.2 * 3**0.5 * random.uniform(-1, 1, (count, 1))
     gains = 1 + gain_std * random.standard_normal((count, 1))
     noise = np.fft.rfft(random.standard_normal((count, 128))) * (0.5 / 128) ** 0.5
+    noise *= random.lognormal(-(level_std**2), level_std, (count, 1))
     power = np.abs(gains * scales * np.sqrt(bump(scales * bins)) + noise) ** 2
     edges = band_edges(128)
     covariance = np.cov(np.add.reduceat(power, edges[:-1], axis=1).T)
     spectra, known = Spectra(128, count, power.mean(axis=0), edges, covariance), np.full(65, 0.5)
-    data = Measurements(spectra, Noise(known), detect(spectra, Noise(known)))
+    level = np.expm1(4 * level_std**2)
+    data = Measurements(spectra, Noise(known), detect(spectra, Noise(known)), level_variance=level)
     return data, np.mean(gains**2), np.var(gains**2) / np.mean(gains**2) ** 2
 
 
-def test_the_truth_fits_simulated_moments_as_chance_allows_and_a_wrong_eta_does_not():
-    data, mean_square_gain, gain_variance = monte_carlo(20_000, 0.2)
-    splines = Splines(KNOTS, Dilations.of())
+@pytest.mark.parametrize(("level_std", "least", "gap"), [(0.0, 0.8, 1.2), (0.2, 0.6, 0.4)])
+def test_the_truth_fits_simulated_moments_as_chance_allows_and_a_wrong_eta_does_not(
+    level_std, least, gap
+):
+    data, mean_square_gain, gain_variance = monte_carlo(20_000, 0.2, level_std)
+    splines = Splines(KNOTS)
     truth = mean_square_gain * coefficients_of(splines, bump) / data.scale
 
     def misfit(eta):
-        unknowns = np.append(truth, [eta**2, 0, gain_variance, 0])
-        model = Model(data, splines, eta, 70, aliased=False)
+        unknowns = np.append(truth, np.zeros(N_SCALARS))
+        unknowns[[ETA_SQUARED, LEVEL_VARIANCE, GAIN_VARIANCE]] = (
+            eta**2,
+            data.level_variance,
+            gain_variance,
+        )
+        model = Model(data, splines, Assumptions(Dilations.of()), unknowns, 70)
         return model.linearise(unknowns, Trust(), vary_eta=False).misfit
 
     n_bands = data.band_widths.size
     freedom = data.n_bins + n_bands * (n_bands + 1) / 2
-    assert 0.8 * freedom < misfit(0.2) < 1.3 * freedom
-    assert misfit(0.17) > 2 * freedom
+    assert least * freedom < misfit(0.2) < 1.3 * freedom
+    assert misfit(0.17) > misfit(0.2) + gap * freedom
 
 
-def test_the_pull_is_the_slope_of_the_misfit():
+@pytest.mark.parametrize("is_rich", [False, True])
+def test_the_pull_is_the_slope_of_the_misfit(is_rich):
     data = monte_carlo(20_000, 0.0)[0]
     # With this count the dilations are sampled perfectly, and the weights stay fixed.
     data.count = 10**9
     trust = Trust(mean_share=1e-5, covariance_share=1e-5)
-    splines = Splines(KNOTS, Dilations.of())
-    start = np.append(0.8 * coefficients_of(splines, bump) / data.scale, [0.18**2, 0.01, 0.1, 0.01])
+    splines, assumptions = Splines(KNOTS), Assumptions(Dilations.of())
+    if is_rich:
+        colour, shapes = Colour.flat(0.5, data.n_bins), shape_patterns(data.edges, data.band_power)
+        assumptions = Assumptions(Dilations.of(), colour=colour, learns_law=True, shapes=shapes)
+    curves = np.random.default_rng(0).uniform(0, 0.02, assumptions.n_extras - N_SCALARS)
+    scalars = [0.18**2, 0.3, 0.01, 0, 0.05, 0.02, 0.1, 0.01]
+    start = np.concatenate([0.8 * coefficients_of(splines, bump) / data.scale, curves, scalars])
 
     def linearise(unknowns):
-        model = Model(data, splines, unknowns[-4] ** 0.5, 70, aliased=False)
+        model = Model(data, splines, assumptions, unknowns, 70)
         return model.linearise(unknowns, trust, vary_eta=True)
 
-    pull = linearise(start).pull
-    for index in (25, 31, 38, -4, -3, -2, -1):
+    unused = {LEAKAGE, FLOOR_SHIFT, SHAPE_VARIANCE} if is_rich else {LEAKAGE}
+    within_curves = [part.start + 7 for part in assumptions.slices[:3]] * is_rich
+    linear = linearise(start)
+    pull = linear.pull
+    # These derivatives are taken at the nodes and in the signal's bands, and the mean everywhere.
+    rough = [EXPONENT_SHIFT, *range(assumptions.law_slice.start, assumptions.law_slice.stop)]
+    slack = np.zeros(start.size)
+    slack[rough] = 0.02 * np.sqrt(np.diag(linear.curvature)[rough] * linear.misfit)
+    for index in (25, 31, 38, *within_curves, *set(range(-N_SCALARS, 0)) - unused):
         step = 1e-6 * np.eye(start.size)[index]
         slope = (linearise(start + step).misfit - linearise(start - step).misfit) / 2e-6
-        assert -2 * pull[index] == pytest.approx(slope, rel=0.02)
+        assert -2 * pull[index] == pytest.approx(slope, rel=0.02, abs=slack[index]), index
 
 
 def test_the_posterior_and_its_cost_are_those_of_a_gaussian_model():
@@ -99,7 +153,7 @@ def test_the_posterior_and_its_cost_are_those_of_a_gaussian_model():
     envelope, scalar_sd = random.uniform(0.5, 2, size), np.array([0.3, 1.0, 0.5, 2.0])
     unused = np.zeros(0)
     linear = Linearisation(
-        np.zeros(size + 4), design.T @ design, design.T @ values, values @ values, *[unused] * 5
+        np.zeros(size + 4), design.T @ design, design.T @ values, values @ values, *[unused] * 7
     )
     inference, kernel = Inference(linear, envelope, np.zeros(4), scalar_sd), Kernel(0.2, 0.5, 0.3)
     posterior = inference.posterior(kernel, None, np.ones(4))
@@ -117,7 +171,7 @@ def test_the_posterior_and_its_cost_are_those_of_a_gaussian_model():
     def cost(numbers):
         return inference.posterior(Kernel(*numbers), None, np.ones(4)).cost
 
-    assert cost(inference.best_kernel(kernel)) < cost(kernel) - 1
+    assert cost(inference.best_kernel(np.ones(4), kernel)) < cost(kernel) - 1
 
 
 def test_the_shortest_move_is_that_of_a_general_solver():
