@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+import daskmra
 from benchmarks.accuracy.recordings import ECG_RATE, stretched_heartbeats
 from benchmarks.accuracy.trials import relative_error
 
@@ -23,6 +24,11 @@ def _estimate(*arguments: object) -> dict:
 def _report(name: str, scalars: dict, detail: str) -> None:
     eta = f"{scalars['eta']:.3f} ± {scalars.get('eta_std', np.nan):.3f}"
     print(f"{name}: η = {eta}; {detail}; {len(scalars['warnings'])} warnings")
+
+
+def _padded_eta(records: np.ndarray, n_samples: int) -> float:
+    padded = np.pad(np.nan_to_num(records), ((0, 0), (0, n_samples - records.shape[1])))
+    return float(daskmra.estimate(padded)["eta"])
 
 
 def main(folder: Path, work: Path) -> None:
@@ -47,6 +53,20 @@ def main(folder: Path, work: Path) -> None:
     lengths = np.load(strides)["length"]
     spread = f"lengths spread by {lengths.std() / lengths.mean():.3f}"
     _report("gait strides", _estimate(strides, "--zero-pad"), spread)
+
+    for name in ("theta", "finch", "saccades"):
+        with np.load(folder / f"{name}.npz") as file:
+            records, rate, scale = file["records"], float(file["fs"]), file["scale"]
+        store = work / f"{name}.zarr"
+        daskmra.convert(records, store, sample_rate=rate)
+        scalars = _estimate(store, "--zero-pad", "--workers", 2)
+        _report(name, scalars, f"scales spread by {scale.std():.3f}")
+
+    theta = np.load(folder / "theta.npz")["records"]
+    parts = {"all": theta, "first half": theta[:227], "second half": theta[227:]}
+    for name, records in parts.items():
+        etas = [_padded_eta(records, n_samples) for n_samples in range(90, 211, 10)]
+        print(f"theta, {name}, padded to 90, 100, … 210: η from {min(etas):.3f} to {max(etas):.3f}")
 
 
 if __name__ == "__main__":

@@ -124,8 +124,9 @@ def _calibration(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _laws(rows: pd.DataFrame) -> pd.DataFrame:
-    least = rows.groupby(["distribution", "signal", "run"])["misfit"].transform("min")
-    rows = rows.assign(miss=rows["eta_miss"].abs(), best=rows["misfit"] == least)
+    named = rows["misfit"].where(rows["assumed"] != "auto")
+    least = named.groupby([rows["distribution"], rows["signal"], rows["run"]]).transform("min")
+    rows = rows.assign(miss=rows["eta_miss"].abs(), best=named == least)
     table = rows.groupby(["distribution", "assumed"], sort=False).agg(
         **{
             "worst miss of η": ("miss", "max"),
@@ -134,6 +135,7 @@ def _laws(rows: pd.DataFrame) -> pd.DataFrame:
             "warned": ("flags", lambda flags: f"{sum(map(bool, flags))} of {flags.size}"),
         }
     )
+    table.loc[table.index.get_level_values("assumed") == "auto", "least misfit"] = ""
     return table.set_axis([f"{true}, taken as {assumed}" for true, assumed in table.index])
 
 

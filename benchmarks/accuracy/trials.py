@@ -37,11 +37,11 @@ class Trial:
 
 def trials(runs: int) -> Iterator[Trial]:
     """List every trial. The lesser experiments take a share of the runs."""
-    baseline, adaptive = ("paper", True, "uniform"), ("adaptive", False, "uniform")
+    baseline, adaptive = ("paper", True, "uniform"), ("adaptive", False, "auto")
     others = [*cases.SHAPES, *(cases.RECORDINGS if cases.recordings_folder() else ())]
     for run in range(runs):
         for signal, log2_count in product(PAPER_SIGNALS, LOG2_COUNTS):
-            fits = [baseline, adaptive, ("adaptive", True, "uniform")]
+            fits = [baseline, adaptive, ("adaptive", True, "auto")]
             fits += [("paper", False, "uniform")] * (signal in LEARNED_IN_THE_PAPER)
             yield Trial("decay", Case(signal, run), log2_count, fits)
         if run < runs / 2:
@@ -52,7 +52,7 @@ def trials(runs: int) -> Iterator[Trial]:
                 yield Trial("small eta", Case(signal, run, **setting), 14, [adaptive])
         if run < runs / 10:
             for signal, law in product(("f1", "f2", "f4"), LAWS):
-                assumed = dict.fromkeys(["uniform", "normal", "triangular", law])
+                assumed = dict.fromkeys(["uniform", "normal", "triangular", law, "auto"])
                 fits = [("adaptive", False, name) for name in assumed]
                 yield Trial("laws", Case(signal, run, distribution=law), 16, fits)
             for signal, norm in product(("f1", "f2", "f4"), ("l2", "l1")):
@@ -95,8 +95,8 @@ def _measure(trial: Trial, method: Any, given: bool, law: str, work: Path) -> di
             eta=case.eta if given else None,
             noise_std=case.noise_std if given else None,
             wavelet_features=given and method == "paper",
-            distribution=LAWS[law],
-            normalization=case.normalization,
+            distribution=LAWS.get(law, law),
+            normalization="auto" if law == "auto" else case.normalization,
         )
     truth = result["true_power"].values
     return {
@@ -109,11 +109,15 @@ def _measure(trial: Trial, method: Any, given: bool, law: str, work: Path) -> di
     }
 
 
+def coverage(result: xr.Dataset, truth: np.ndarray) -> float:
+    """Return how much of the truth the interval holds, in the bins above 5% of its peak."""
+    covered = (result["power_lower"].values <= truth) & (truth <= result["power_upper"].values)
+    return float(covered[truth >= 0.05 * truth.max()].mean())
+
+
 def _calibration(result: xr.Dataset) -> dict[str, float]:
-    truth = result["true_power"]
-    covered = (result["power_lower"] <= truth) & (truth <= result["power_upper"])
     return {
-        "coverage": float(covered.where(truth > 0.05 * truth.max()).mean()),
+        "coverage": coverage(result, result["true_power"].values),
         "eta_std": float(result["eta_std"]),
         "misfit": float(result["misfit"]),
     }
