@@ -23,6 +23,8 @@ _LINEAR_ETA_SD, _TOO_MANY_KNOTS_TO_WALK = 0.004, 300
 # Some changes of shape are a stretch in all but name, and move η by about this share of itself.
 _ETA_DOUBT_WITH_SHAPES = 0.05
 _LEVEL_SDS = 3.0
+# Missed artefacts are few and large, and move the fit further than Gaussian errors would.
+_WIDER_AMID_ARTEFACTS = 1.5
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,8 @@ def _average(outcome: Outcome, step: Step, trust: Trust, *, vary_eta: bool) -> _
     powers, sds = np.array([s.power_and_sd(data.n_bins) for s in steps]).transpose(1, 0, 2)
     power, sd = _mixture(weights, powers, sds**2 + (trust.mean_error * data.error_profile) ** 2)
     eta, eta_sd = _mixture(weights, np.array([s.state.eta for s in steps]), eta_variances)
+    if data.hides_artefacts:
+        sd = _WIDER_AMID_ARTEFACTS * sd
     # The mean scale is the unit of frequency, so a doubt in it slides the spectrum.
     doubt = step.law.mean_scale_doubt * state.assumptions.learns_law
     slide = doubt * np.arange(power.size) * np.gradient(power)

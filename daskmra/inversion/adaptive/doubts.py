@@ -19,6 +19,8 @@ _MOST_SHAPE_VARIANCE, _MOST_SHAPE_STD = 0.2, 0.75
 # Where a learned noise or law leaves this much doubt, the answer rests on its prior.
 _MOST_SPECTRUM_SD = 0.1
 _BEYOND_CHANCE = 4.0
+# No stretch makes a band's variance exceed its mean square, and a wide gain at most doubles it.
+_MOST_OF_THE_SECOND_MOMENT, _STRONG_SHARE = 6.0, 0.2
 # The score is a χ² of two degrees. Where dilation smears the spectrum little, any law will do.
 _MOST_LAW_SCORE, _MOST_LAW_CHANGE, _LEAST_SMEAR = 25.0, 0.08, 0.1
 # A smaller change in the power of s moves the spectrum by under 1%, and may be rounding.
@@ -47,7 +49,18 @@ def fits_poorly(data: Measurements, linear: Linearisation, trust: Trust, shape_s
     # Coloured noise that was taken for signal varies from band to band as much as its own power.
     if linear.unknowns[SHAPE_VARIANCE] > _MOST_SHAPE_VARIANCE or shape_std > _MOST_SHAPE_STD:
         return True
+    if _rests_on_a_few_rows(data, linear):
+        return True
     return covariance_error(data, linear, trust) > _MOST_COVARIANCE_ERROR
+
+
+def _rests_on_a_few_rows(data: Measurements, linear: Linearisation) -> bool:
+    """Artefacts that were kept make strong bands vary by many times their own power."""
+    noise = data.band_sums((linear.floor + data.lines)[data.bins])
+    most = _MOST_OF_THE_SECOND_MOMENT * (np.diag(linear.second_moment) + noise**2)
+    per_bin = data.band_power / data.band_widths
+    is_strong = per_bin > _STRONG_SHARE * per_bin.max()
+    return bool((np.diag(data.covariance) > most)[is_strong].any())
 
 
 def covariance_error(data: Measurements, linear: Linearisation, trust: Trust) -> float:

@@ -31,8 +31,9 @@ _UNSURE_IN_MEAN = 0.1
 # Artefacts missed for each one caught, times the square of their power over the floor's. More gives
 # up the broad patterns of the covariance, which tell a broad signal from noise.
 _MISSED_ARTEFACTS = 0.7
-# As a share of all bins: the spectrum of a burst some twenty samples long.
-_BURST_PEAK_WIDTH = 0.06
+# A burst some twenty samples long has peaks this share of all bins wide. Allowing more for them
+# gives up the detail from which the law is learned.
+_BURST_PEAK_WIDTH, _BURST_SHARE = 0.06, 0.25
 # The patterns of shape miss this share of themselves, and in every band this share of the strongest
 # one. With less, faint bands pull η about; with more, η is left to the peak alone, and is vague.
 _SHAPE_ERROR, _SHAPE_ERROR_EVERYWHERE = 0.1, 0.01
@@ -217,7 +218,8 @@ class Measurements:
         floor = self.band_sums(self.floor[self.bins])
         # A bump or a step spreads over octaves. A short burst has peaks of one width throughout.
         places = (np.log2(middles + 1 / 64), middles / _BURST_PEAK_WIDTH)
-        kernel = sum(np.exp(-(np.subtract.outer(place, place) ** 2)) for place in places)
+        broad, narrow = (np.exp(-(np.subtract.outer(place, place) ** 2)) for place in places)
+        kernel = broad + _BURST_SHARE * narrow
         return _MISSED_ARTEFACTS * outlier_share * kernel * np.outer(floor, floor)
 
     def _denoised_covariance(self) -> Array:

@@ -112,6 +112,12 @@ def test_two_speeds_are_found_unless_a_law_is_forced(cli, tmp_path):
     assert any("distribution='auto'" in str(warning.message) for warning in caught)
 
 
+def test_artefacts_that_are_kept_draw_a_warning():
+    rows = rows_with("artefacts", n_rows=1000)[0]
+    with pytest.warns(DaskmraWarning, match="artefacts that were kept"):
+        assert daskmra.estimate(rows, keep_outliers=True)["poor_fit"]
+
+
 def test_noise_std_forces_white_noise():
     with pytest.warns(DaskmraWarning):
         result = daskmra.estimate(rows_with("hum", "filtered noise")[0], noise_std=1, eta=ETA)
