@@ -153,9 +153,9 @@ def _average(outcome: Outcome, step: Step, trust: Trust, *, vary_eta: bool) -> _
     doubt = step.law.mean_scale_doubt * state.assumptions.learns_law
     slide = doubt * np.arange(power.size) * np.gradient(power)
     # Where shapes vary, η has a doubt of its own that covers this.
-    eta_sd = math.hypot(eta_sd, doubt * (trust.shapes is None))
+    wider_sd = math.hypot(eta_sd, doubt * (trust.shapes is None))
     best = min(steps, key=lambda s: s.cost)
-    return _Average(best, power, np.hypot(sd, slide), slide, float(eta), eta_sd)
+    return _Average(best, power, np.hypot(sd, slide), slide, float(eta), wider_sd)
 
 
 def _mixture(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
