@@ -73,7 +73,6 @@ class Measurements:
         *,
         lines: Array | None = None,
         level_variance: float = 0.0,
-        is_coloured: bool = False,
     ) -> None:
         """Take moments whose mean is already free of `lines`, as the floors are."""
         self.scale = float(detection.level.max())
@@ -83,7 +82,8 @@ class Measurements:
         self.mean, self.floor = spectra.mean / self.scale, detection.floor / self.scale
         self.level = detection.level / self.scale
         self.lines = np.zeros(self.n_bins) if lines is None else lines / self.scale
-        self.level_variance, self.is_coloured = level_variance, is_coloured
+        self.level_variance = level_variance
+        self.is_coloured = is_coloured = bool(np.ptp(detection.floor) > 0)
         # The rows' mean level is itself uncertain, even where the floor was given.
         level_sd = self.floor[self.first_bin :].mean() * math.sqrt(level_variance / self.count)
         self.floor_sd = math.hypot(detection.floor_sd / self.scale, level_sd)
@@ -91,7 +91,7 @@ class Measurements:
         self.floor_is_given = noise is not None
         self._noise_count = math.inf if noise is None else noise.count
         # The bins at zero and Nyquist are real, which doubles their variance.
-        self.doubling = 2 / spectra.multiplicity
+        self._doubling = 2 / spectra.multiplicity
 
         excess = excess_power(spectra, detection.floor) / self.scale
         beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
@@ -125,24 +125,24 @@ class Measurements:
         """Sum values on `bins` over each band."""
         return np.add.reduceat(by_bin, self.edges[:-1] - self.edges[0], axis=-1)
 
-    def noise_variances(self, floor: Array, level: float = 0.0, with_gain: float = 0.0) -> Array:
+    def noise_variances(self, floor: Array, level: float = 0.0) -> Array:
         """Return what noise adds to a bin's variance: if steady, floor² + 2·floor·power."""
         squared = floor**2 * (1 + level + 1 / self._noise_count)
-        crossed = floor * (self.mean - floor) * (1 + with_gain) + self.lines * self.mean
-        return (self.doubling * (squared + 2 * crossed))[self.bins]
+        crossed = floor * (self.mean - floor) + self.lines * self.mean
+        return (self._doubling * (squared + 2 * crossed))[self.bins]
 
     def noise_variance_slopes(self, floor: Array, level: float, with_gain: float) -> Array:
-        """Return the derivatives of `noise_variances` in each of its three arguments."""
+        """Return the derivatives of `noise_variances` in the floor, the level and κ."""
         power = self.mean - floor
         by_floor = 2 * floor * (1 + level) + 2 * (power - floor) * (1 + with_gain)
-        return (self.doubling * np.stack([by_floor, floor**2, 2 * floor * power]))[:, self.bins]
+        return (self._doubling * np.stack([by_floor, floor**2, 2 * floor * power]))[:, self.bins]
 
     def mean_weights(self, trust: Trust) -> Array:
         """Return 1/sd of each bin of the mean, leaving aside the sampling of the dilations."""
         noise = self._noise_variance(trust.added_floor)
         variance = (
             noise / self.count
-            + self.doubling * self.floor**2 / self._noise_count
+            + self._doubling * self.floor**2 / self._noise_count
             + (_LEAST_MEAN_ERROR * self._power) ** 2
             + (_LINE_ERROR * self.lines) ** 2
             + (trust.mean_error * self.error_profile) ** 2
@@ -204,7 +204,7 @@ class Measurements:
     def _noise_variance(self, added_floor: float, level_power: int = 1) -> Array:
         floor = np.maximum(self.floor, self._least_floor) + added_floor
         of_level = ((1 + self.level_variance) ** level_power - 1) * self.floor**2
-        return self.doubling * (floor * (floor + 2 * (self._power + self.lines)) + of_level)
+        return self._doubling * (floor * (floor + 2 * (self._power + self.lines)) + of_level)
 
     def _line_error(self) -> Array:
         """A line beats with the signal and may vary in height, and the model has neither."""

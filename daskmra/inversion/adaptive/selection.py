@@ -132,7 +132,6 @@ class Selection:
             detection,
             lines=self.lines,
             level_variance=self.survey.level_variance,
-            is_coloured=bool(np.ptp(detection.floor) > 0),
         )
         return data, Search(data, detection, vary_eta=self.eta is None)
 
