@@ -10,7 +10,10 @@ import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
+# Larger blocks spend less on scheduling, and hold more memory in each thread.
 BLOCK_BYTES = 16 * 2**20
+
+Region = tuple[slice, ...]
 
 
 class RowReader(ABC):

@@ -5,6 +5,9 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+# A folder that holds one of these is a Zarr store.
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
 _SCHEME = re.compile(r"^(\w+::)*[a-zA-Z][a-zA-Z0-9+.-]+://")
 # Greedy, since passwords are often pasted in with a slash, @ or ? unescaped. A path that merely
 # holds an @ has no colon before its first slash, or only that of a web server's port.

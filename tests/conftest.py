@@ -8,6 +8,8 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
+pytest_plugins = ["tests.reading"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 

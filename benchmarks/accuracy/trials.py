@@ -16,8 +16,8 @@ import xarray as xr
 import daskmra
 from benchmarks.accuracy import cases
 from benchmarks.accuracy.cases import LAWS, PAPER_SIGNALS, Case
-from daskmra.api.doubts import raised_flags
 from daskmra.inversion.wavelets import wavelet_invariants
+from daskmra.results.doubts import raised_flags
 
 LOG2_COUNTS = range(4, 21, 2)
 # The paper learns η on its smooth spectra only.

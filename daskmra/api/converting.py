@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from daskmra.api.carrying import axis_of
+from daskmra.atomic import check_not_input, check_target, staged
 from daskmra.errors import DaskmraError, check_integer, check_number, warn
-from daskmra.io.atomic import check_not_input, check_target, staged
-from daskmra.io.axes import Pool
-from daskmra.io.found import MOST_LABELS
-from daskmra.io.observations import Observations, OpenOptions, Source, open_source
-from daskmra.io.zarr_appending import append_observations
-from daskmra.io.zarr_writer import write_observations
+from daskmra.results.appending import append_observations
+from daskmra.results.provenance import axis_of
+from daskmra.sources.axes import Pool
+from daskmra.sources.opening import Observations, OpenOptions, Source, open_source
+from daskmra.sources.source_array import MOST_LABELS
+from daskmra.zarr_store.writer import write_observations
 
 _VARIABLE = "observations"
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import xarray as xr
 
-from daskmra.api.carrying import summary_attrs
 from daskmra.api.fit_options import Distributions, FitOptions, Laws, Method, Normalizations
 from daskmra.api.noise import check_one_noise_model, noise_summary
 from daskmra.api.summaries import Groups, checkpoint_within, run_options, summarize_source
 from daskmra.api.unbiasing import unbias
-from daskmra.io.axes import Pool
-from daskmra.io.observations import Observations, OpenOptions, Source
 from daskmra.reduction.cleaning import Cleaning, Detrend
+from daskmra.results.provenance import summary_attrs
+from daskmra.sources.axes import Pool
+from daskmra.sources.opening import Observations, OpenOptions, Source
 
 
 def estimate(

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from daskmra.errors import DaskmraError
-from daskmra.io.observations import Observations, OpenOptions, Source, open_source
 from daskmra.reduction.cleaning import Cleaning, InvalidRowError, describe_fault, valid_rows
 from daskmra.rows import BLOCK_BYTES
+from daskmra.sources.opening import Observations, OpenOptions, Source, open_source
 
 _MOST_LABELS_NAMED = 4
 

@@ -4,9 +4,9 @@ import os
 
 import xarray as xr
 
-from daskmra.io.results import read_result, write_result
+from daskmra.results.files import read_result, write_result
+from daskmra.results.variables import KINDS, Kind, check_format
 from daskmra.urls import redact
-from daskmra.variables import KINDS, Kind, check_format
 
 StoredResult = xr.Dataset | str | os.PathLike[str]
 

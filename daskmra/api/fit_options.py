@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Literal
 
-from daskmra.api.further import Where
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, check_choice, check_number
 from daskmra.inversion.adaptive import MAX_SAMPLES
+from daskmra.results.labels import Where
 
 Method = Literal["adaptive", "paper"]
 Distributions = Distribution | Sequence[Distribution]

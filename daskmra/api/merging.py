@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from daskmra.api.files import StoredResult
-from daskmra.api.notes import distinct_lines
 from daskmra.api.screening import as_summary, screened_rows
 from daskmra.api.summaries import check_comparable, edges_of, label_moments
 from daskmra.errors import DaskmraError, warn
-from daskmra.io.joining import shared_attrs
 from daskmra.reduction.moments import Moments, merge_moments
-from daskmra.variables import Axis, format_attrs
+from daskmra.results.notes import distinct_lines
+from daskmra.results.variables import Axis, format_attrs
+from daskmra.sources.join import shared_attrs
 
 
 def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:

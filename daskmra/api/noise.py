@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.carrying import summary_attrs
 from daskmra.api.screening import as_summary
 from daskmra.api.summaries import check_comparable, summarize_source
 from daskmra.errors import DaskmraError
-from daskmra.io.found import NotObservationsError
-from daskmra.io.joining import SAME_SPACING
-from daskmra.io.observations import Observations, OpenOptions
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.graph import RunOptions
-from daskmra.variables import Axis
+from daskmra.results.provenance import summary_attrs
+from daskmra.results.variables import Axis
+from daskmra.sources.join import SAME_SPACING
+from daskmra.sources.opening import Observations, OpenOptions
+from daskmra.sources.source_array import NotObservationsError
 
 _PAIR = "The observations and the noise recordings"
 

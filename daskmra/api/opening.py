@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
-from daskmra.io.axes import Pool
-from daskmra.io.observations import OpenOptions, Source, open_source
+from daskmra.sources.axes import Pool
+from daskmra.sources.opening import OpenOptions, Source, open_source
 
 
 def open_observations(

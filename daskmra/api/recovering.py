@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.faults import located
 from daskmra.api.fit_options import FitOptions, Laws
-from daskmra.api.further import Where, each_label
 from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
 from daskmra.api.summaries import Groups, detrend_of, run_options, summarize_opened
 from daskmra.api.unbiasing import unbias
@@ -22,11 +20,13 @@ from daskmra.api.waveforms import label_waveforms
 from daskmra.dilations import Distribution, Normalization
 from daskmra.errors import DaskmraError, DaskmraWarning, check_integer
 from daskmra.inversion.adaptive import MAX_SAMPLES
-from daskmra.io.axes import Pool
-from daskmra.io.observations import Observations, OpenOptions, Source, open_source
 from daskmra.progress import progress_bar
 from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError, clean_rows
-from daskmra.variables import Axis, format_attrs
+from daskmra.results.doubts import warn_of_doubts
+from daskmra.results.labels import Where, each_label
+from daskmra.results.variables import Axis, format_attrs
+from daskmra.sources.axes import Pool
+from daskmra.sources.opening import Observations, OpenOptions, Source, open_source
 from daskmra.waveform.guide import Guide
 from daskmra.waveform.passes import Passes
 from daskmra.waveform.recovery import Recovery, recover

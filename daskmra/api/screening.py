@@ -5,10 +5,10 @@ import json
 import xarray as xr
 
 from daskmra.api.files import StoredResult, as_result
-from daskmra.api.notes import NEVER_SCREENED, with_notes
 from daskmra.api.summaries import check_whole
 from daskmra.errors import DaskmraError
-from daskmra.variables import VARIABLES
+from daskmra.results.notes import NEVER_SCREENED, with_notes
+from daskmra.results.variables import VARIABLES
 
 # Artefacts are rare. Past this share, what was set aside is more likely a second kind of row.
 _MOST_OUTLIERS = 0.1

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from daskmra._version import __version__
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import check_choice, check_integer, check_number
-from daskmra.io.spacing import Positions, check_even
+from daskmra.results.variables import Axis
 from daskmra.rows import as_dask
 from daskmra.simulation.model import Model, SimulatedRows, warn_if_grid_distorts
 from daskmra.simulation.paper_signals import paper_signal
@@ -23,7 +23,7 @@ from daskmra.simulation.signals import (
     check_samples,
     from_samples,
 )
-from daskmra.variables import Axis
+from daskmra.sources.spacing import Positions, check_even
 
 _PAPER_SAMPLES, _PAPER_DX = 1024, 1 / 32
 

@@ -12,21 +12,21 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
-from daskmra.api.carrying import axis_of, further_labels, label_name, summary_attrs
-from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.faults import located
-from daskmra.api.notes import NEVER_SCREENED, STEPS_AT_THE_PADDING, with_notes
 from daskmra.errors import DaskmraError, check_number
-from daskmra.io.axes import Pool
-from daskmra.io.joining import SAME_SPACING
-from daskmra.io.observations import Observations, OpenOptions, Source, open_source
-from daskmra.io.storable import plain_label
 from daskmra.reduction.bands import band_edges
 from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError
 from daskmra.reduction.graph import RunOptions, reduce_rows
 from daskmra.reduction.moments import Moments
+from daskmra.results.doubts import warn_of_doubts
+from daskmra.results.notes import NEVER_SCREENED, STEPS_AT_THE_PADDING, with_notes
+from daskmra.results.provenance import axis_of, further_labels, label_name, summary_attrs
+from daskmra.results.variables import Axis
+from daskmra.sources.axes import Pool
+from daskmra.sources.join import SAME_SPACING
+from daskmra.sources.opening import Observations, OpenOptions, Source, open_source
+from daskmra.storable import plain_label
 from daskmra.urls import resolve
-from daskmra.variables import Axis
 
 
 @runtime_checkable

@@ -8,12 +8,9 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from daskmra.api.doubts import warn_of_doubts
 from daskmra.api.files import StoredResult
 from daskmra.api.fit_options import Distributions, FitOptions, Laws, Method, Normalizations
-from daskmra.api.further import each_label, opening_words
 from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
-from daskmra.api.notes import NEVER_SCREENED, has_note, with_notes
 from daskmra.api.screening import as_summary, has_many_outliers, screened_rows, with_nothing_aside
 from daskmra.api.summaries import detrend_of, edges_of
 from daskmra.dilations import Dilations
@@ -24,8 +21,11 @@ from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
 from daskmra.inversion.wavelets import unbias_wavelet_invariants, wavelet_invariants
-from daskmra.io.observations import Source
-from daskmra.variables import Axis, format_attrs
+from daskmra.results.doubts import warn_of_doubts
+from daskmra.results.labels import each_label, opening_words
+from daskmra.results.notes import NEVER_SCREENED, has_note, with_notes
+from daskmra.results.variables import Axis, format_attrs
+from daskmra.sources.opening import Source
 
 MIN_ROWS_TO_LEARN_ETA = 8
 # Rows set aside beyond this share are of another kind, and say nothing of artefacts missed.

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.carrying import label_name
-from daskmra.api.further import each_label
-from daskmra.io.observations import Observations
-from daskmra.io.storable import plain_label
-from daskmra.variables import Axis
+from daskmra.results.labels import each_label
+from daskmra.results.provenance import label_name
+from daskmra.results.variables import Axis
+from daskmra.sources.opening import Observations
+from daskmra.storable import plain_label
 from daskmra.waveform.recovery import Recovery
 from daskmra.waveform.shapes import aligned
 

@@ -31,7 +31,7 @@ def convert(
 ) -> None:
     """Copy the observations in each SOURCE, in turn, to a Zarr store that is quick to read."""
     from daskmra.api.converting import convert_source
-    from daskmra.io.observations import OpenOptions
+    from daskmra.sources.opening import OpenOptions
 
     cluster = Cluster.take_from(flags)
     opening = OpenOptions(**flags)

@@ -34,8 +34,8 @@ class Outputs:
 
     def check(self, inputs: Sequence[str | None], *, is_summary: bool = False) -> None:
         """Refuse a bad output before the work rather than after it."""
-        from daskmra.io.atomic import check_not_input, check_target
-        from daskmra.io.results import check_suffix
+        from daskmra.atomic import check_not_input, check_target
+        from daskmra.results.files import check_suffix
 
         if self.output is not None:
             check_suffix(self.output, is_summary=is_summary)
@@ -48,8 +48,8 @@ class Outputs:
             check_target(path, overwrite=self.overwrite)
 
     def deliver(self, result: "xr.Dataset") -> None:
+        from daskmra.atomic import staged
         from daskmra.cli.report import json_report, text_report
-        from daskmra.io.atomic import staged
 
         # The figure stays hidden until the result is saved, so a failure leaves neither.
         with ExitStack() as stack:

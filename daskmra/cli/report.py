@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskmra.api.doubts import doubts
-from daskmra.api.further import LAW_DIMS, each_label, labels_at, misfit_above_least, opening_words
-from daskmra.api.learned import learned_in_words
-from daskmra.variables import Axis
+from daskmra.results.doubts import doubts
+from daskmra.results.labels import (
+    LAW_DIMS,
+    each_label,
+    labels_at,
+    misfit_above_least,
+    opening_words,
+)
+from daskmra.results.variables import Axis
+from daskmra.results.wording import learned_in_words
 
 
 def json_report(result: xr.Dataset) -> str:

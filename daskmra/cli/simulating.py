@@ -47,8 +47,8 @@ def simulate(
     output: str, signal: str, as_json: bool, overwrite: bool, progress: bool, **flags: Any
 ) -> None:
     """Write simulated observations, and their truth, to a Zarr store."""
-    from daskmra.io.atomic import check_target, staged
-    from daskmra.io.zarr_writer import write_observations
+    from daskmra.atomic import check_target, staged
+    from daskmra.zarr_store.writer import write_observations
 
     cluster = Cluster.take_from(flags)
     check_target(output, overwrite=overwrite)

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from daskmra.api.files import StoredResult, load
 from daskmra.plotting.spectra import plot_estimate, plot_summary
 from daskmra.plotting.waveform import plot_waveform
-from daskmra.variables import KINDS, check_format
+from daskmra.results.variables import KINDS, check_format
 
 _PLOTS = {"summary": plot_summary, "estimate": plot_estimate, "waveform": plot_waveform}
 

@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskmra.api.doubts import raised_flags
-from daskmra.api.further import each_label, labels_at
 from daskmra.errors import DaskmraError
+from daskmra.results.doubts import raised_flags
+from daskmra.results.labels import each_label, labels_at
 
 ESTIMATE, MEASURED, TRUTH, _DOUBT = "#0072B2", "#D55E00", "black", "#B00020"
 _MOST_ROWS = 24

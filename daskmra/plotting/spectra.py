@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from daskmra.api.summaries import detrend_of
 from daskmra.inversion.detrending import first_fitted_bin
 from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
-from daskmra.variables import Axis
+from daskmra.results.variables import Axis
 
 _VISIBLE_SHARE = 0.005
 

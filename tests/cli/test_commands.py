@@ -195,7 +195,7 @@ def test_termination_leaves_nothing(rows, folder, monkeypatch):
     def terminated(*args, **options):
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("daskmra.io.zarr_writer.run_tasks", terminated)
+    monkeypatch.setattr("daskmra.zarr_store.writer.run_tasks", terminated)
     with pytest.raises(SystemExit, match="143"):
         main(["convert", "a.npy", "a.zarr"])
     assert [path.name for path in folder.iterdir()] == ["a.npy"]

@@ -9,7 +9,7 @@ import pytest
 import s3fs
 
 import daskmra
-from daskmra.variables import VARIABLES
+from daskmra.results.variables import VARIABLES
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("deploy/**/*.md")]

@@ -1,0 +1,76 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from daskmra.errors import DaskmraError
+from daskmra.urls import ZARR_MARKERS, is_remote, redact, resolve
+
+
+def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+    """Return the absolute path of an output, refusing one that cannot or may not be written."""
+    location = resolve(path)
+    if is_remote(location):
+        raise DaskmraError(
+            f"Cannot write to {redact(location)} atomically. Write to a local path and upload it."
+        )
+    target = Path(location)
+    if target.exists() and not overwrite:
+        raise DaskmraError(f"{path} exists. Pass overwrite=True (--overwrite) to replace it.")
+    is_full_folder = target.is_dir() and any(target.iterdir())
+    if is_full_folder and not any((target / name).exists() for name in ZARR_MARKERS):
+        raise DaskmraError(f"{path} is a folder but not a Zarr store. Choose another name.")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise DaskmraError(f"Cannot write {path}: {folder} is not a writable folder.")
+    return target
+
+
+def check_not_input(path: str | os.PathLike[str], inputs: Iterable[object]) -> None:
+    """Refuse an output that is one of the inputs, or holds one."""
+    target = Path(resolve(path)).resolve()
+    for source in inputs:
+        is_path = isinstance(source, str | os.PathLike)
+        if is_path and Path(resolve(source)).resolve().is_relative_to(target):  # type: ignore[arg-type]
+            raise DaskmraError(f"Writing {path} would destroy an input. Choose another name.")
+
+
+@contextmanager
+def scratch_beside(target: Path) -> Iterator[Path]:
+    """Yield a hidden folder on the same file system as `target`, and then remove it."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name[:40]}.", dir=target.parent))
+    try:
+        # Workers on other hosts may write here as other users of the same group.
+        scratch.chmod(target.parent.stat().st_mode)
+        yield scratch
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise DaskmraError(
+            f"Cannot write {target}: {error.strerror}. Check the space and permissions there."
+        ) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def staged(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, and move it into place if the block succeeds."""
+    target = check_target(path, overwrite=overwrite)
+    with scratch_beside(target) as scratch:
+        new, old = scratch / f"new{target.suffix}", scratch / "old"
+        try:
+            yield new
+            check_target(path, overwrite=overwrite)
+            # A rename cannot replace a folder, nor put one over a file.
+            if target.is_dir() or (target.exists() and new.is_dir()):
+                target.rename(old)
+            new.replace(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)

@@ -1,1 +1,0 @@
-"""Sources to labelled lazy arrays, and results to files."""

@@ -1,0 +1,1 @@
+"""What comes out: labelled summaries, estimates and waveforms, their warnings and files."""

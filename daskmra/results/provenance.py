@@ -1,0 +1,55 @@
+"""What a summary takes over from its source: labels, units and attributes."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import xarray as xr
+
+from daskmra.reduction.cleaning import Cleaning
+from daskmra.results.variables import VARIABLES, Axis, format_attrs
+from daskmra.sources.opening import Observations
+from daskmra.storable import plain_attrs, plain_label
+
+_OUR_NAMES = {*VARIABLES, *(dim for variable in VARIABLES.values() for dim in variable.dims)}
+# True of the recordings' values, and false of a spectrum.
+_ABOUT_VALUES = ("units", "valid_min", "valid_max", "valid_range", "actual_range", "daskmra_")
+
+
+def label_name(name: str) -> str:
+    """Return the name for a user's label: its own, unless a result has a variable of that name."""
+    return f"source_{name}" if name in _OUR_NAMES else name.replace("/", "_")
+
+
+def axis_of(opened: Observations) -> Axis:
+    return Axis(opened.data.shape[-1], opened.dx, opened.sample_units, opened.value_units)
+
+
+def further_labels(opened: Observations) -> dict[str, xr.Variable]:
+    """Return the coordinates that lie along the further dimensions, or along none."""
+    labels = {}
+    for name, variable in opened.coords.items():
+        if set(variable.dims) <= set(opened.dims[1:-1]):
+            plain = plain_label(variable)
+            dims = [label_name(str(dim)) for dim in plain.dims]
+            labels[label_name(name)] = xr.Variable(dims, plain.data, plain.attrs)
+    return labels
+
+
+def summary_attrs(opened: Observations, cleaning: Cleaning) -> dict[str, Any]:
+    ours = {
+        **format_attrs("summary"),
+        **asdict(axis_of(opened)),
+        "source": opened.source,
+        "options": json.dumps(asdict(cleaning)),
+        "notes": "\n".join(opened.notes),
+        "pooled": json.dumps(opened.pooled),
+    }
+    theirs = {
+        f"source_{name}" if name in ours else name: value
+        for name, value in plain_attrs(opened.outer_attrs | opened.attrs).items()
+        if not name.startswith(_ABOUT_VALUES)
+    }
+    if not opened.pooled:
+        del ours["pooled"]
+    return theirs | plain_attrs(ours)

@@ -1,0 +1,1 @@
+"""What comes in, in order: locate the files, read their format, arrange the axes, join."""

@@ -1,0 +1,51 @@
+"""Classic NetCDF files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.io import netcdf_file
+
+from daskmra.errors import DaskmraError
+from daskmra.rows import Region
+from daskmra.sources.catalog import Catalog, Entry, FileStorage
+from daskmra.sources.file import File
+from daskmra.sources.formats.hdf5 import NETCDF_FILL
+
+
+@dataclass(frozen=True)
+class _Variable(FileStorage):
+    name: str
+
+    def read(self, region: Region) -> NDArray[Any]:
+        with (
+            self.file.reading(f"{self.name!r} in"),
+            self.file.open() as stream,
+            netcdf_file(stream, mmap=True) as dataset,
+        ):
+            return np.array(dataset.variables[self.name].data[region])
+
+
+def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+    if not file.is_local:
+        raise DaskmraError(
+            f"{file} is classic NetCDF, which cannot be read in parts from a URL. Download it."
+        )
+    catalog = Catalog()
+    with (
+        file.reading("the NetCDF file"),
+        xr.open_dataset(file.location, engine="scipy", decode_cf=False) as dataset,
+    ):
+        catalog.group_attrs[""] = dict(dataset.attrs)
+        for name, variable in dataset.variables.items():
+            unwritten = {"_FillValue": NETCDF_FILL} if variable.dtype.kind == "f" else {}
+            catalog.entries[str(name)] = Entry(
+                variable.shape,
+                variable.dtype,
+                _Variable(file, str(name)),
+                tuple(map(str, variable.dims)),
+                unwritten | variable.attrs,
+            )
+    return catalog

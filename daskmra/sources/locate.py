@@ -1,0 +1,119 @@
+"""What a path means: a store, a file, an array within a file, or many files."""
+
+import glob
+import os
+import posixpath
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from daskmra.errors import DaskmraError
+from daskmra.sources.catalog import Catalog
+from daskmra.sources.file import File
+from daskmra.sources.formats import SUFFIXES, list_file, list_store
+from daskmra.urls import ZARR_MARKERS, resolve
+
+_SOUND_SUFFIXES = {".wav", ".flac", ".ogg", ".aif", ".aiff"}
+
+
+@dataclass(frozen=True)
+class Target:
+    """One file or store to open, and perhaps the path of an array within it."""
+
+    file: File
+    is_store: bool = False
+    within: str | None = None
+
+    def catalog(self, allow_missing_chunks: bool) -> Catalog:
+        return (list_store if self.is_store else list_file)(self.file, allow_missing_chunks)
+
+
+def expand(
+    path: str | os.PathLike[str], storage_options: dict[str, Any] | None
+) -> Target | list[Target]:
+    """Return the one thing that a path names, or a list for a folder or a pattern."""
+    file = File(resolve(path), storage_options)
+    with file.reading("the path"):
+        if (target := _single(file)) is not None:
+            return target
+        fs, inner = file.filesystem()
+        if fs.isdir(inner):
+            names = _of_one_kind(file, fs.ls(inner, detail=False))
+        elif file.is_local and (within := _within_a_file(file)):
+            return within
+        elif re.search(r"[*?\[]", str(file)):
+            names = _local_matches(os.fspath(path)) if file.is_local else fs.glob(inner)
+            if not names:
+                raise DaskmraError(f"No file matches {file}. Check the pattern.")
+        else:
+            # Where the cause is credentials or the network, opening is what reveals it.
+            file.open().close()
+            return Target(file)
+        files = [
+            replace(file, location=name if file.is_local else fs.unstrip_protocol(name))
+            for name in sorted(names, key=_natural_order)
+        ]
+        return [target for each in files if (target := _single(each))] or _nothing_in(file)
+
+
+def _single(file: File) -> Target | None:
+    fs, path = file.filesystem()
+    if file.is_local and os.path.isfile(path):
+        if file.name in ZARR_MARKERS:
+            return Target(replace(file, location=os.path.dirname(path)), is_store=True)
+        return Target(file)
+    if not file.is_local and "*" not in file.name and file.name.lower().endswith(SUFFIXES):
+        return Target(file)
+    if any(fs.exists(posixpath.join(path, marker)) for marker in ZARR_MARKERS):
+        return Target(file, is_store=True)
+    if file.name.lower().endswith(".zarr") and fs.isdir(path):
+        return Target(file, is_store=True)
+    return Target(file) if fs.isfile(path) else None
+
+
+def _within_a_file(file: File) -> Target | None:
+    path = Path(file.location)
+    outer = next((parent for parent in path.parents if parent.is_file()), None)
+    if outer is None:
+        return None
+    return Target(replace(file, location=str(outer)), within=path.relative_to(outer).as_posix())
+
+
+def _local_matches(pattern: str) -> list[str]:
+    # The folders that exist are taken as they are, brackets and all.
+    path = Path(resolve(pattern))
+    root = next(parent for parent in path.parents if parent.is_dir())
+    matches = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
+    return [str(root / match) for match in matches]
+
+
+def _of_one_kind(folder: File, names: list[str]) -> list[str]:
+    by_suffix: dict[str, list[str]] = {}
+    for name in names:
+        base = posixpath.basename(name.rstrip("/")).lower()
+        suffix = os.path.splitext(base)[1]
+        if suffix in (*SUFFIXES, ".zarr") and not base.startswith((".", "readme", "license")):
+            by_suffix.setdefault(suffix, []).append(name)
+    # Beside sound files, a table or a text is a description of them.
+    if sounds := _SOUND_SUFFIXES & by_suffix.keys():
+        return [name for suffix in sounds for name in by_suffix[suffix]]
+    if len(by_suffix) > 1:
+        kinds = ", ".join(f"{len(found)} {suffix}" for suffix, found in sorted(by_suffix.items()))
+        raise DaskmraError(
+            f"{folder} holds files of several kinds ({kinds}). Name one file, or give a pattern "
+            f"such as '{folder}/*{min(by_suffix)}'."
+        )
+    return next(iter(by_suffix.values()), [])
+
+
+def _nothing_in(folder: File) -> list[Target]:
+    raise DaskmraError(
+        f"{folder} is not a Zarr store, and holds no files of recordings. Check the path; for "
+        "files in its subfolders, give a pattern such as '**/*.wav'."
+    )
+
+
+def _natural_order(name: str) -> list[Any]:
+    """Put take2 before take10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -1,0 +1,167 @@
+"""Finding the observations in an xarray, NumPy, pandas or Dask object."""
+
+import math
+import uuid
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import tokenize
+
+from daskmra.errors import DaskmraError
+from daskmra.rows import BLOCK_BYTES
+from daskmra.sources.axes import Arrangement
+from daskmra.sources.decoding import Decoding
+from daskmra.sources.source_array import (
+    TRUTHS,
+    Label,
+    OpenOptions,
+    SourceArray,
+    choose_array,
+    rate_among,
+    refuse_results,
+)
+
+
+def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> SourceArray:
+    outer_attrs: dict[str, Any] = {}
+    truth = {}
+    if isinstance(source, xr.DataTree):
+        raise DaskmraError(
+            "A DataTree holds many Datasets. Give one, such as tree['node'].dataset."
+        )
+    if isinstance(source, xr.Dataset):
+        refuse_results(source.attrs, "The Dataset")
+        shapes = {str(name): variable.shape for name, variable in source.data_vars.items()}
+        data = [str(name) for name, v in source.data_vars.items() if v.dtype.kind in "iufc"]
+        name = choose_array(shapes, data, options, "The Dataset", least_ndim)
+        truth = {name: source[name].variable for name in TRUTHS if name in source}
+        outer_attrs, source = dict(source.attrs), source[name]
+    array = _as_data_array(source)
+    if len(set(array.dims)) < array.ndim:
+        raise DaskmraError(f"The array's dimensions {array.dims} repeat a name. Rename one.")
+    if array.ndim == least_ndim == 1:
+        array = array.expand_dims("observation")
+    sizes = {str(dim): n for dim, n in array.sizes.items()}
+    variable = array.variable.copy(deep=False)
+    variable.dims = tuple(sizes)
+    labels = {
+        str(name): Label(
+            tuple(map(str, coordinate.dims)), _is_text(coordinate), partial(_plain, coordinate)
+        )
+        for name, coordinate in array.coords.variables.items()
+        if not isinstance(array.indexes.get(name), pd.MultiIndex) or name not in array.dims
+    }
+    return SourceArray(
+        source="an array in Python" if array.name is None else f"the array {array.name!r}",
+        name=None if array.name is None else str(array.name),
+        sizes=sizes,
+        dtype=array.dtype,
+        attrs=dict(array.attrs),
+        outer_attrs=outer_attrs,
+        labels=labels,
+        rate=rate_among(array.attrs) or rate_among(outer_attrs),
+        arrange=partial(_arrange, variable, options.name_by_content),
+        truth=truth,
+    )
+
+
+def _as_data_array(source: Any) -> xr.DataArray:
+    if isinstance(source, xr.DataArray):
+        return source
+    if isinstance(source, list | tuple):
+        return xr.DataArray(_stacked(source))
+    if isinstance(source, pd.DataFrame):
+        if text := [name for name, dtype in source.dtypes.items() if dtype.kind not in "biufc"]:
+            raise DaskmraError(
+                f"The column {text[0]!r} of the DataFrame is not numeric. Drop it, or make it "
+                "the index."
+            )
+        array = xr.DataArray(source)
+        return array.copy(data=source.to_numpy(float)) if array.dtype == object else array
+    if isinstance(source, np.ndarray | da.Array | xr.Variable | pd.Series):
+        return xr.DataArray(np.asarray(source) if isinstance(source, np.matrix) else source).rename(
+            None
+        )
+    if all(hasattr(source, name) for name in ("shape", "dtype", "__getitem__", "__array__")):
+        # Such as an open h5py or Zarr array, which slices without loading the rest.
+        return xr.DataArray(da.from_array(source, name=False)).rename(None)
+    raise DaskmraError(
+        f"Cannot read observations from a {type(source).__name__}. Give a path, a URL, a "
+        "DataArray, a Dataset, or a NumPy or Dask array."
+    )
+
+
+def _stacked(records: Any) -> Any:
+    """Stack a list of records, with the short ones padded with NaN."""
+    lengths = {np.shape(record) for record in records}
+    if len(lengths) < 2 or any(len(length) != 1 for length in lengths):
+        try:
+            return np.asarray(records)
+        except ValueError as error:
+            raise DaskmraError(f"The records in the list do not stack: {error}") from None
+    dtype = np.result_type(float, *{np.asarray(record).dtype for record in records})
+    rows = np.full((len(records), max(lengths)[0]), np.nan, dtype)
+    for row, record in zip(rows, records, strict=True):
+        row[: len(record)] = record
+    return rows
+
+
+def _is_text(coordinate: xr.Variable) -> bool:
+    if coordinate.dtype.kind == "O" and coordinate.size and coordinate.chunks is None:
+        return isinstance(np.asarray(coordinate.values).flat[0], str | bytes)
+    return coordinate.dtype.kind in "UST"
+
+
+def _plain(coordinate: xr.Variable) -> xr.Variable:
+    """Return a coordinate free of its index, which may span other coordinates."""
+    data = coordinate.data if coordinate.chunks else np.asarray(coordinate.values)
+    return xr.Variable(tuple(map(str, coordinate.dims)), data, coordinate.attrs)
+
+
+def _arrange(
+    variable: xr.Variable, name_by_content: bool, arrangement: Arrangement, decoding: Decoding
+) -> da.Array:
+    values = variable.data if variable.chunks else None
+    if values is None:
+        values = _in_blocks(variable, arrangement.rows, name_by_content)
+    if (zero := _masked_zero(variable.encoding)) is not None:
+        values = da.where(da.isnan(values), values.dtype.type(zero), values)
+    dtype = decoding.dtype(values.dtype)
+    if decoding != Decoding() or dtype != values.dtype:
+        values = values.map_blocks(decoding, meta=np.empty((0,) * values.ndim, dtype))
+    if arrangement.order != variable.dims:
+        values = values.transpose(variable.get_axis_num(arrangement.order))
+    if arrangement.pooled:
+        values = _pooled(values, len(arrangement.pooled))
+    return values[..., ::-1] if arrangement.descending else values
+
+
+def _pooled(values: da.Array, n_pooled: int) -> da.Array:
+    if any(n > 1 for n in values.numblocks[1:]):
+        values = values.rechunk(("auto", *[-1] * (values.ndim - 1)), block_size_limit=BLOCK_BYTES)
+    return values.reshape(-1, *values.shape[1 + n_pooled :])
+
+
+def _masked_zero(encoding: dict[str, Any]) -> float | None:
+    """Return the value that xarray turned into NaN, if it took Zarr 2's default fill for a mask."""
+    is_zarr_2 = "filters" in encoding and "serializer" not in encoding
+    fill = encoding.get("_FillValue")
+    return encoding.get("add_offset", 0) if is_zarr_2 and fill is not None and fill == 0 else None
+
+
+def _in_blocks(variable: xr.Variable, rows: str, name_by_content: bool) -> da.Array:
+    """Wrap slices of the rows. Dask's own wrapper would copy the array, or a memory map, whole."""
+    n_rows = variable.sizes[rows]
+    step = max(1, BLOCK_BYTES // (math.prod(variable.shape) // n_rows * variable.dtype.itemsize))
+    blocks = [variable.isel({rows: slice(i, i + step)}) for i in range(0, n_rows, step)]
+    name = f"daskmra-array-{tokenize(blocks) if name_by_content else uuid.uuid4().hex}"
+    graph = {
+        (name, *(i if dim == rows else 0 for dim in variable.dims)): (partial(np.asarray, block),)
+        for i, block in enumerate(blocks)
+    }
+    chunks = [step if dim == rows else -1 for dim in variable.dims]
+    return da.Array(graph, name, tuple(chunks), variable.dtype, shape=variable.shape)

@@ -1,0 +1,85 @@
+"""Open any source as labelled, lazy observations."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePath
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError, warn
+from daskmra.sources.arrange import Observations, arrange
+from daskmra.sources.join import join
+from daskmra.sources.locate import Target, expand
+from daskmra.sources.objects import find_in_object
+from daskmra.sources.source_array import OpenOptions
+from daskmra.sources.stored_arrays import find_in_catalog
+from daskmra.urls import redact, resolve
+
+__all__ = ["Observations", "OpenOptions", "Source", "open_source"]
+
+OneSource = str | os.PathLike[str] | xr.DataArray | xr.Dataset | NDArray[Any] | da.Array
+Source = OneSource | Sequence[OneSource]
+
+
+def open_source(source: Source, options: OpenOptions) -> Observations:
+    """Open a source, reading its metadata and labels but none of its observations."""
+    items: list[Any] = list(source) if _is_list_of_sources(source) else [source]  # type: ignore[arg-type]
+    expanded = [expand(item, options.storage_options) if _is_path(item) else item for item in items]
+    if len(items) == 1 and not (_is_path(items[0]) and isinstance(expanded[0], list)):
+        return _open_one(expanded[0], options, is_one_of_many=False)
+
+    members: list[Any] = [
+        member
+        for item, found in zip(items, expanded, strict=True)
+        for member in (found if _is_path(item) and isinstance(found, list) else [found])
+    ]
+    files = Counter((m.file.location, m.within) for m in members if isinstance(m, Target))
+    if twice := [name for (name, _), count in files.items() if count > 1]:
+        warn(f"{redact(twice[0])} was given twice, so its rows count twice. Give each file once.")
+    parts = [_open_one(member, options, is_one_of_many=True) for member in members]
+    described = redact(resolve(items[0])) if _is_path(items[0]) else parts[0].source
+    if len(items) > 1:
+        described += f" and {len(items) - 1:,} more"
+    names = None
+    if all(isinstance(member, Target) for member in members):
+        names = _short_names([PurePath(str(member.file)).parts for member in members])
+    return join(parts, names, described, options.row_labels)
+
+
+def _short_names(paths: list[tuple[str, ...]]) -> list[str]:
+    """Return the paths less the folders that they share."""
+    levels = enumerate(zip(*(path[:-1] for path in paths), strict=False))
+    shared = next((i for i, names in levels if len(set(names)) > 1), min(map(len, paths)) - 1)
+    return ["/".join(path[shared:]) for path in paths]
+
+
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _is_list_of_sources(source: object) -> bool:
+    """Tell a list of files or arrays from a list of records."""
+    if not isinstance(source, list | tuple):
+        return False
+    if not source:
+        raise DaskmraError("The list of sources is empty. Give at least one.")
+    first = source[0]
+    is_lazy_or_labelled = isinstance(first, xr.Dataset | xr.DataArray | da.Array)
+    return _is_path(first) or is_lazy_or_labelled or getattr(first, "ndim", 0) > 1
+
+
+def _open_one(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> Observations:
+    least_ndim = 1 if is_one_of_many else 2
+    if not isinstance(member, Target):
+        return arrange(find_in_object(member, options, least_ndim), options)
+    if member.within is not None:
+        within = [member.within, *([options.variable] if options.variable else [])]
+        is_group = len(within) > 1 and not options.names_are_hints
+        options = replace(options, variable="/".join(within) if is_group else member.within)
+    catalog = member.catalog(options.allow_missing_chunks)
+    return arrange(find_in_catalog(catalog, str(member.file), options, least_ndim), options)

@@ -1,0 +1,104 @@
+"""Row readers over stored arrays, and over several of them end to end."""
+
+import hashlib
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.rows import BLOCK_BYTES, RowReader
+from daskmra.sources.axes import Arrangement
+from daskmra.sources.catalog import Entry
+from daskmra.sources.decoding import Decoding
+
+# Chunks that cut across the samples can span any number of rows. Past this many bytes of rows,
+# reading a chunk more than once is the lesser evil.
+_MOST_BYTES_AT_ONCE = 8 * BLOCK_BYTES
+
+
+class StoredRows(RowReader):
+    """Reads a stored array as (rows, *further, samples), decoded and with samples ascending.
+
+    Attributes:
+        is_verbatim: Whether rows are stored just as they are read.
+    """
+
+    def __init__(
+        self,
+        entry: Entry,
+        dims: Sequence[str],
+        arrangement: Arrangement,
+        decoding: Decoding,
+        name: str,
+    ) -> None:
+        self._storage, self._stored_shape, self._decoding = entry.storage, entry.shape, decoding
+        self._order = tuple(dims.index(dim) for dim in arrangement.order)
+        self._descending = arrangement.descending
+        stored_rows, *others = (entry.shape[axis] for axis in self._order)
+        n_pooled = len(arrangement.pooled)
+        self._per_stored_row = math.prod(others[:n_pooled])
+        self.shape = (stored_rows * self._per_stored_row, *others[n_pooled:])
+        self.dtype = decoding.dtype(entry.dtype)
+        self.identity = f"{name} axes={self._order} pooled={n_pooled} {decoding.identity}"
+        if self._descending:
+            self.identity += " descending"
+
+        in_order = self._order == tuple(range(len(dims))) and not (n_pooled or self._descending)
+        self.is_verbatim = in_order and not decoding.is_packed
+
+        chunks = [min(pair) for pair in zip(entry.chunks or (), entry.shape, strict=False)]
+        rows_at_once = 1
+        if chunks:
+            limit = max(_MOST_BYTES_AT_ONCE // self.dtype.itemsize, math.prod(chunks))
+            rows_at_once = min(chunks[self._order[0]], max(1, limit // math.prod(others)))
+        self.chunk_rows = rows_at_once * self._per_stored_row
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        first, skip = divmod(start, self._per_stored_row)
+        region = [slice(0, n) for n in self._stored_shape]
+        region[self._order[0]] = slice(first, -(-stop // self._per_stored_row))
+        values = self._decoding(self._storage.read(tuple(region))).transpose(self._order)
+        rows = values.reshape(-1, *self.shape[1:])[skip : skip + stop - start]
+        return rows[..., ::-1] if self._descending else rows
+
+    def check_access(self) -> None:
+        self._storage.check_access()
+
+
+class JoinedRows(RowReader):
+    """The rows of several readers in turn, with short records padded with NaN."""
+
+    def __init__(self, parts: Sequence[RowReader]) -> None:
+        self._parts = list(parts)
+        self._starts = list(accumulate((part.shape[0] for part in parts), initial=0))
+        lengths = {part.shape[-1] for part in parts}
+        self.shape = (self._starts[-1], *parts[0].shape[1:-1], max(lengths))
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        if len(lengths) > 1:
+            self.dtype = np.result_type(self.dtype, np.float32)
+        self.chunk_rows = max(part.chunk_rows for part in parts)
+        # A file added or grown anywhere but at the end would move the rows that follow it.
+        described = repr([[part.identity for part in parts], self._starts[:-1]])
+        digest = hashlib.sha256(described.encode(errors="replace")).hexdigest()[:16]
+        self.identity = f"{parts[0].identity} and {len(parts) - 1} more ({digest})"
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        rows = np.empty((stop - start, *self.shape[1:]), self.dtype)
+        for index in range(bisect_right(self._starts, start) - 1, len(self._parts)):
+            part, offset = self._parts[index], self._starts[index]
+            if offset >= stop:
+                break
+            first, last = max(start, offset), min(stop, self._starts[index + 1])
+            target = rows[first - start : last - start]
+            target[..., : part.shape[-1]] = part.read(first - offset, last - offset)
+            if part.shape[-1] < self.shape[-1]:
+                target[..., part.shape[-1] :] = np.nan
+        return rows
+
+    def check_access(self) -> None:
+        self._parts[0].check_access()
+        self._parts[-1].check_access()

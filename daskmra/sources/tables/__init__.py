@@ -1,0 +1,1 @@
+"""Tables of any format: where they start, and which columns are labels, times and samples."""

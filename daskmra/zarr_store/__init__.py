@@ -1,0 +1,1 @@
+"""Reading and writing the chunks of Zarr stores."""

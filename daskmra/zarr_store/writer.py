@@ -1,0 +1,147 @@
+"""Parallel writing of observations to a labelled Zarr store."""
+
+import math
+import shutil
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Literal
+
+import dask
+import dask.array as da
+import xarray as xr
+import zarr
+from numpy.typing import NDArray
+from zarr.storage import LocalStore
+
+from daskmra.errors import DaskmraError
+from daskmra.execution import RowTask, run_tasks
+from daskmra.progress import progress_bar
+from daskmra.rows import BLOCK_BYTES, RowReader, reader_of
+from daskmra.storable import storable
+
+_writers: Counter[str] = Counter()
+_writers_changed = threading.Condition()
+
+
+@contextmanager
+def quiet_about_consolidation() -> Iterator[None]:
+    """Hide Zarr's notice that consolidated metadata, which xarray expects, is an extension."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        yield
+
+
+def write_dataset(
+    dataset: xr.Dataset,
+    path: Path,
+    encoding: dict[str, Any] | None = None,
+    zarr_format: Literal[2, 3] = 3,
+) -> None:
+    """Write what is in memory, and only the metadata of what is lazy."""
+    with quiet_about_consolidation():
+        storable(dataset).to_zarr(
+            LocalStore(path),
+            encoding=encoding,
+            compute=False,
+            consolidated=True,
+            write_empty_chunks=True,
+            zarr_format=zarr_format,
+        )
+
+
+def write_observations(
+    dataset: xr.Dataset,
+    variable: str,
+    path: Path,
+    *,
+    chunk_rows: int | None,
+    progress: bool,
+    timeout: float = 120.0,
+) -> None:
+    """Write a dataset whose lazy `variable` has rows first."""
+    array = dataset[variable]
+    n_rows = array.shape[0]
+    chunk_rows = chunk_rows or min(n_rows, max(1, BLOCK_BYTES // (array.nbytes // n_rows)))
+    chunks = (min(n_rows, chunk_rows), *array.shape[1:])
+    # Noise does not compress, and decoding would slow every later pass.
+    encoding = {variable: {"chunks": chunks, "compressors": None}}
+    placeholder = array.variable.copy(data=da.empty(array.shape, dtype=array.dtype, chunks=-1))
+    template = dataset.drop_vars(variable).compute().assign({variable: placeholder})
+    write_dataset(template, path, encoding)
+    write_rows(array.data, path / variable, 0, progress=progress, timeout=timeout)
+
+
+def write_rows(rows: da.Array, path: Path, first: int, *, progress: bool, timeout: float) -> None:
+    """Copy `rows[first:]` to the same place in the array at `path`, one writer to each chunk.
+
+    `first` must begin a chunk, or a shard where there are shards. A failure removes the array.
+    """
+    target, reader = _Target(str(path)), reader_of(rows)
+    stored = target.open()
+    unit = (stored.shards or stored.chunks)[0]
+    row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
+    step = unit * max(1, BLOCK_BYTES // (unit * row_bytes))
+    if reader is not None:
+        step = max(step, unit * -(-reader.chunk_rows // unit))
+    spans = list(pairwise([*range(first, len(rows), step), len(rows)]))
+    if reader is None:
+        blocks = rows[first:].rechunk((step, *rows.shape[1:])).to_delayed().ravel()
+        work = [dask.delayed(target.write)(a, b) for (a, _), b in zip(spans, blocks, strict=True)]
+    else:
+        copy = dask.delayed(partial(target.copy, reader), name="write", pure=False)
+        work = [copy(*span) for span in spans]
+    tasks = [RowTask(*span, result) for span, result in zip(spans, work, strict=True)]
+    check = partial(target.check, reader)
+    try:
+        with progress_bar("Writing", len(rows) - first, show=progress) as advance:
+            run_tasks(tasks, len, advance, timeout=timeout, check_access=check)
+    except BaseException:
+        target.abandon()
+        raise
+
+
+@dataclass(frozen=True)
+class _Target:
+    location: str
+
+    def open(self) -> zarr.Array:
+        # Opening for writing would make the folder on a worker that has no view of the real one.
+        if not Path(self.location).is_dir():
+            raise DaskmraError(
+                f"The output {self.location} cannot be seen. Write to a file system that every "
+                "worker shares."
+            )
+        return zarr.open_array(LocalStore(self.location), mode="r+")
+
+    def check(self, reader: RowReader | None) -> None:
+        self.open()
+        if reader is not None:
+            reader.check_access()
+
+    def write(self, start: int, rows: NDArray[Any]) -> None:
+        with _writers_changed:
+            # With every chunk on disk, a missing one always means damage.
+            array = self.open().with_config({"write_empty_chunks": True})
+            _writers[self.location] += 1
+        try:
+            array[start : start + len(rows)] = rows
+        finally:
+            with _writers_changed:
+                _writers.subtract([self.location])
+                _writers_changed.notify_all()
+
+    def abandon(self) -> None:
+        """Remove the array once no thread is writing, since a late one would make it anew."""
+        with _writers_changed:
+            _writers_changed.wait_for(lambda: not _writers[self.location])
+            shutil.rmtree(self.location, ignore_errors=True)
+
+    def copy(self, reader: RowReader, start: int, stop: int) -> None:
+        self.write(start, reader.read(start, stop))
