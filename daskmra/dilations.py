@@ -20,10 +20,14 @@ DISTRIBUTIONS = ("uniform", "normal", "triangular")
 # At this spread a uniform dilation reaches a scale of zero.
 ETA_LIMIT = 1 / math.sqrt(3)
 
+# Not tuned: the p at which s^p·f(x/s) keeps each norm.
 _AMPLITUDE_EXPONENTS = {"linf": 0.0, "l2": -0.5, "l1": -1.0}
 # Other laws are cut at |τ| = 0.95, so that scales stay positive.
 _CUT, _CUT_ETA_LIMIT = 0.95, 0.5
+# The mass that a table leaves out at each end. Less gives a heavy tail more say in the law's sd.
 _FAR_TAIL = 1e-5
+# Steps in the histogram that scales are drawn from. More follow the law closer, and cost time.
+# Another number changes the rows that a seed gives, unless the law is uniform.
 _FINE_PIECES = 2048
 
 Values = NDArray[np.float64]

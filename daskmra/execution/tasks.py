@@ -8,6 +8,8 @@ from typing import Any
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
+# Results joined at a time. More make fewer tasks, and hold more in memory. It sets the order of the
+# sums, and so their rounding.
 FAN_IN = 8
 
 Combine = Callable[[list[Any]], Any]

@@ -15,12 +15,14 @@ from daskmra._version import __version__
 from daskmra.errors import DaskmraError
 from daskmra.urls import describe_error
 
+# Shorter notices results and lost workers sooner, and asks more of the scheduler.
 POLL_SECONDS = 0.25
 # Dask's own check of versions leaves these out.
 _LIBRARIES = ("numpy", "scipy", "zarr")
 _VERSION_NAME = "daskmra:__version__"
 # A short timeout is meant for absent workers, not for ones that are busy importing SciPy.
 _LEAST_SECONDS_TO_ANSWER = 30.0
+# Workers named in one error. More would bury the remedy under addresses.
 _MOST_NAMED = 5
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from daskmra.inversion.problem import Array, Spectra
 
+# A bin that loses more to the line is not fitted. Less gives up more low bins; more leans on a
+# correction that holds only for a flat spectrum.
 _MOST_POWER_REMOVED = 0.03
 
 

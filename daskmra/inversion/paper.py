@@ -9,15 +9,18 @@ from daskmra.inversion.operators import Dilation, constant_slopes, constants
 from daskmra.inversion.problem import Array, Fit, Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth, tail_floor
 
+# The paper's interval and starts for learning η.
 ETA_BOUNDS = (0.05, 0.40)
 ETA_STARTS = (0.10, 0.15, 0.20, 0.25, 0.30, 0.35)
 # A tenth of the interval: runs that drift toward a bound slow down well before they reach it.
 _BOUNDARY_MARGIN = 0.035
 # Ω reaches this far past the last signal, since L_C₂ looks at lower frequencies than its own.
 _INTERVAL_MARGIN = 1.65
+# The optimiser's unit of η. More lets η run ahead of the spectrum; less leaves it at its start.
 _ETA_UNIT = 0.02
 # p = 0 is a stationary point of g = p², so no bin may start there.
 _LEAST_START = 1e-3
+# Tighter limits cost iterations. The joint fit runs once a start and yields only η, so is looser.
 _OPTIMISER = {"maxiter": 2000, "ftol": 1e-10, "gtol": 1e-8}
 _JOINT_OPTIMISER = {"maxiter": 500, "ftol": 1e-7}
 

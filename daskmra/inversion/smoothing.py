@@ -7,12 +7,16 @@ import scipy.fft
 
 from daskmra.inversion.problem import Array, Spectra
 
+# The share of the bins that gives the floor. More averages better, and may take in signal.
 _TAIL_FRACTION = 0.1
+# Not tuned: the length of the paper's window.
 _PAPER_WINDOW = 32.0
 # The paper gives the width up to a constant; this one reproduces its published error slopes.
 _WIDTH_CONSTANT = 5.0
 # Beyond this σ², in the paper's units, the signal is too faint to set a scale.
 _MAX_NOISE_TO_SIGNAL = 64.0
+# Bounds on the rule's width, the second as a share of the bins. Narrower would leave the noise in
+# the derivative; wider would flatten the spectrum.
 _MIN_WIDTH_BINS = 0.5
 _MAX_WIDTH_FRACTION = 1 / 8
 

@@ -12,6 +12,7 @@ from daskmra.inversion.problem import Array
 
 # ψ is Morlet's wavelet, of unit norm, centre frequency 1 and a Gaussian window of this sd.
 _WINDOW_SD = 3 * math.pi / 4
+# Cells in u, beyond which the response is negligible. More are more exact, and cost time.
 _EDGES = np.linspace(-1.5, 3.0, 451)
 
 

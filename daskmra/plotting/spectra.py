@@ -13,6 +13,7 @@ from daskmra.inversion.detrending import first_fitted_bin
 from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
 from daskmra.results.variables import Axis
 
+# An axis spans what exceeds this share of the peak. Less shows faint tails, and squeezes the peak.
 _VISIBLE_SHARE = 0.005
 
 

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
 
+# The close-up spans what exceeds this share of the peak. Less lets noise widen it;
+# more crops the signal's tails.
 _VISIBLE_SHARE = 0.03
 _HALVES = (("one half", MEASURED), ("the other", "#009E73"))
 

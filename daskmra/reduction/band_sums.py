@@ -10,6 +10,7 @@ from daskmra.reduction.bands import band_edges
 
 # Beyond this, bands are wide enough for reduceat, whose cost is mostly per band.
 _MOST_BINS_BY_PRODUCT = 2049
+# More make fewer calls, each of which multiplies more zeros.
 _BANDS_IN_A_PRODUCT = 16
 
 

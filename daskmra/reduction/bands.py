@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+# Part of the stored format. More would resolve the covariance finer, at a cost of their square.
 N_BANDS = 96
 
 

@@ -21,6 +21,7 @@ from daskmra.reduction.plan import Span
 from daskmra.reduction.screen import Screen
 from daskmra.reduction.tally import Tally
 
+# Shorter loses less work to a kill, and rewrites the whole file more often.
 SECONDS_BETWEEN_SAVES = 2.0
 
 Record = TypeVar("Record", Moments, Screen)

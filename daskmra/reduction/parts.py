@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from daskmra.reduction.tally import Tally, merge_tallies
 
+# Values in a witness, and witnesses kept. More of either notice more changes to the data, and cost
+# more hashing in each task or more reads on resuming.
 _WITNESS_VALUES = 2**14
 _MOST_WITNESSES = 4
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 Span = tuple[int, int]
 
+# More burden the scheduler; fewer make each task longer, so that an interrupt loses more.
 MOST_TASKS = 4096
 # Past this many blocks, a task's fixed cost no longer matters.
 _AMPLE_BLOCKS = 16

@@ -11,6 +11,8 @@ from daskmra.execution import RowTask, current_client, in_one_layer
 from daskmra.reduction.plan import Span
 from daskmra.rows import RowReader
 
+# A larger reader is sent once to each worker. Less adds a shared task for little saving; more
+# swells the graph, which holds a copy for each task.
 _LARGE_READER_BYTES = 2**18
 
 

@@ -12,7 +12,10 @@ from daskmra.errors import warn
 from daskmra.rows import RowReader
 from daskmra.simulation.signals import Grid, Signal, SpatialSignal
 
+# Samples drawn from one random stream. More waste work on a short read; fewer set up more streams.
+# Another number changes the rows that a seed gives.
 _STREAM_SAMPLES = 2**16
+# Less warns of grids that do no visible harm; more lets a cut or aliased signal pass in silence.
 _TOLERATED_ENERGY_LOSS = 0.01
 
 

@@ -13,6 +13,7 @@ from daskmra.errors import DaskmraError
 
 Function = Callable[[NDArray[Any]], NDArray[Any]]
 
+# The table grows in proportion to this, and the error of interpolating falls as its square.
 _OVERSAMPLING = 64
 
 

@@ -10,10 +10,15 @@ from daskmra.waveform.prior import Prior
 from daskmra.waveform.scaling import Rescaling
 from daskmra.waveform.shapes import Real, aligned, angular_frequencies, filtered, stretched
 
+# Past steps kept. More know the curvature in more directions, and from further back on the hill.
 _MEMORY = 16
-# The summit is reached when a step promises less log posterior, or less relative change.
+# The summit is reached when a step promises less log posterior, or less relative change. Lower
+# values spend passes over the rows on changes within the noise; higher ones stop short.
 _LEAST_GAIN, _LEAST_CHANGE = 2.0, 1e-3
+# As shares of the signal: the longest step, and one too long for its slopes to give its gain. A
+# higher first overshoots more often; a lower second lets rescaling blur the gain of more steps.
 _MOST_CHANGE, _LONG_STEP = 0.4, 0.1
+# For each row. A past step that met less is ignored. More slows the climb along flat directions.
 _LEAST_CURVATURE = 0.005
 
 

@@ -9,10 +9,15 @@ from scipy.fft import next_fast_len, rfft
 from daskmra.waveform.guide import Guide
 from daskmra.waveform.shapes import Real, likeness, stretched
 
+# Tried in turn, and a pass costs in proportion. Wider gaps waste time; stopping at fewer leaves
+# more signals unresolved.
 _SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160, 200, 256)
 # Neighbours lie this many posterior standard deviations apart, within these relative distances.
+# Closer ones blur the waveform less, and take more scales and more shifts.
 _DEVIATIONS, _FINEST, _COARSEST = 3.0, 0.3, 0.9
+# This share at each end of the law joins the outermost cell. Less spends scales on rare rows.
 _RARE = 0.005
+# Not tuned: it keeps a scale positive when η grows on a grid made for a smaller one.
 _LEAST_SCALE = 0.02
 
 

@@ -10,6 +10,8 @@ from daskmra.waveform.shapes import Complex, Real
 
 # Cleaner rows are treated as this noisy, which blurs them by less than the grid does.
 _MOST_SNR = 400.0
+# The band reaches the second times as far as the frequency below which this share of the energy
+# lies. More of either keeps finer detail, and lengthens the FFTs of a pass.
 _ENERGY_IN_BAND, _BAND_MARGIN = 0.999, 2.5
 
 

@@ -21,7 +21,10 @@ from daskmra.waveform.search import search
 # Takes rows and the number of the first, and returns those that are usable.
 Clean = Callable[[NDArray[Any], int], NDArray[np.float64]]
 
+# Longer runs keep more neighbours in one half, and share a drift less evenly. Larger groups let a
+# sample skip more chunks, and spread it less evenly.
 _LONGEST_RUN, _RUNS_IN_A_GROUP = 64, 8
+# More and smaller tasks occupy more workers, and each must stretch the signal to every scale anew.
 _AMPLE_TASKS, _LEAST_ROWS_IN_A_TASK = 8, 512
 
 

@@ -11,8 +11,10 @@ from daskmra.waveform.guide import Guide
 from daskmra.waveform.likelihood import Evidence
 from daskmra.waveform.shapes import Real, filtered
 
+# Windows over each sample. More cost time; with fewer than 3, this frame is not tight.
 _OVERLAP = 4
 # In units of the estimate's own noise: what a cell must exceed, and the variance left if it fails.
+# A higher first or a lower second removes more noise, and more of the signal's faint parts.
 _THRESHOLD, _LEAST_VARIANCE = 2.5, 0.03
 # Where the power estimate is zero, the signal may still have this share of its peak.
 _UNSEEN_POWER = 1e-3

@@ -18,11 +18,15 @@ from daskmra.waveform.shapes import Real, aligned, centred, filtered, likeness
 # Is told each further share of the work that is done.
 Report = Callable[[float], None]
 
+# The search's sample, which one task holds. More tell the hills apart better, for time and memory.
 _ROWS_TO_SEARCH, _VALUES_TO_SEARCH = 2048, 2**23
+# Of the rows from stage to stage. More saves stages, and starts each further from its summit.
 _GROWTH = 4
+# Steps that learn the prior anew. More let it follow the signal, and keep the summit moving.
 _LEARNING_STEPS = 3
 # Halves this alike are on one hill, and their mean is the best start for all the rows.
 _SAME_HILL = 0.9
+# These only pace the progress bar. With two halves they sum to 1.
 _SEARCH_SHARE, _HALF_SHARE, _WHOLE_SHARE = 0.1, 0.3, 0.3
 
 

@@ -11,14 +11,20 @@ import numpy as np
 from daskmra.waveform.likelihood import Evidence, Model
 from daskmra.waveform.shapes import Real, filtered, stretched
 
+# Rows that reveal less of their scales' variance do not rescale. Lower would take steps that are
+# mostly noise; higher leaves the scale to the gradient more often.
 _LEAST_CERTAINTY = 0.15
+# Relative changes in one step. Larger ones may overshoot; smaller ones take more passes.
 _MOST_STRETCH, _MOST_ETA_CHANGE = 0.05, 0.1
-# A change is made if it exceeds this many of its standard errors.
+# A change is made if it exceeds this many of its standard errors. Fewer spend passes on chasing
+# noise; more leave an error of scale.
 _NOTABLE = 0.7
 # The grid puts the rows' relative spread out by about this much, however many they are.
 _GRID_ERROR = 0.005
 # Only faint, compressed rows tell a smaller η from a longer signal, so little of an error shows.
 _SHARE_SHOWN = 0.3
+# The guide may pull η this many standard errors from the rows' own. More lets a wrong guide
+# mislead; fewer leave η to the rows' noise.
 _BEYOND_CHANCE = 3.0
 
 

@@ -12,8 +12,11 @@ from daskmra.waveform.likelihood import Evidence, Model
 from daskmra.waveform.shapes import Real, centred, filtered
 from daskmra.waveform.shifts import Spectra
 
+# Random starts, and those climbed. More of either miss the right hill less often, and cost time.
 _STARTS, _CLIMBED = 16, 3
+# The starts are ranked on about this many rows. Fewer are quicker, and rank more by chance.
 _ROWS_TO_SCREEN = 512
+# In each climb. More rank the hills nearer their summits, and each weighs the rows again.
 _STEPS = 6
 
 

@@ -11,6 +11,8 @@ Spectra = NDArray[np.complex64]
 
 # Keeps exponentials out of the slow subnormal range.
 LEAST_LOG = np.float32(-40)
+# A tile's shifts at one scale, over all its rows, and its most rows. Larger tiles make fewer calls;
+# smaller ones stay in the cache.
 _TILE_SHIFTS = 2**17
 _MOST_TILE_ROWS = 256
 

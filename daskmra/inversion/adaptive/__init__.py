@@ -15,6 +15,7 @@ from daskmra.inversion.problem import Fit, Noise, Spectra
 
 __all__ = ["MAX_SAMPLES", "SCALES", "TRIAL_ETAS", "fit_adaptive", "line_positions"]
 
+# The fit holds dense matrices with a row for each bin, so a higher limit costs memory and time.
 MAX_SAMPLES = 32768
 
 

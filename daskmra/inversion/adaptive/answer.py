@@ -16,12 +16,15 @@ from daskmra.inversion.adaptive.solver import Step
 from daskmra.inversion.adaptive.variation import allow_for_variation, measure_variation
 from daskmra.inversion.problem import Z_95, Array, Fit, Noise
 
+# Not tuned: the axis on which a result gives the density of the scales.
 SCALES = np.arange(round(100 * GREATEST_SCALE) + 1) / 100
 
-# Within this much of η, or on this many knots, one Gaussian stands for the posterior.
+# Within this much of η, or on this many knots, one Gaussian stands for the posterior. A smaller sd
+# or more knots would average over η more often, at the price of a fit for each η.
 _LINEAR_ETA_SD, _TOO_MANY_KNOTS_TO_WALK = 0.004, 300
 # Some changes of shape are a stretch in all but name, and move η by about this share of itself.
 _ETA_DOUBT_WITH_SHAPES = 0.05
+# A varying level is reported from this many sd. Fewer would report chance; more, hide a mild one.
 _LEVEL_SDS = 3.0
 # Missed artefacts are few and large, and move the fit further than Gaussian errors would.
 _WIDER_AMID_ARTEFACTS = 1.5

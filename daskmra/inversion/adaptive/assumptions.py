@@ -25,6 +25,8 @@ N_SCALARS = 8
     SHAPE_VARIANCE,
 ) = range(-N_SCALARS, 0)
 
+# The end of the search under a named law. More thins the scan, and takes the shortest copies toward
+# a scale of 0; less cuts off wide laws.
 MAX_ETA = 0.45
 
 

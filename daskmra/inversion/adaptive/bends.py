@@ -9,6 +9,7 @@ from daskmra.inversion.problem import Array
 # The usual size of a bend weighs as much as this share of one that is measured. Less lets a curve
 # be stiffer in one place and sharper in another, and learn both from noise.
 _USUAL_WEIGHT = 0.2
+# Bends share their evidence over this sd, in knots. More is steadier, and blurs a sharp knee.
 _NEIGHBOURS = 1.0
 
 

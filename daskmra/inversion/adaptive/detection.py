@@ -11,8 +11,11 @@ from scipy.special import ndtri
 from daskmra.inversion.problem import Array, Noise, Spectra
 from daskmra.inversion.smoothing import excess_power
 
+# For a whole spectrum of pure noise. Higher finds fainter signals, and fits noise more often.
 _FALSE_ALARM_RATE = 1e-3
+# More segments find a narrower quiet stretch, and each measures the floor less well.
 _FLOOR_SEGMENTS = 8
+# Of the peak. Less doubles the search and drops the last bands more often; more ignores aliasing.
 _NEGLIGIBLE_AT_NYQUIST = 0.02
 # Power this far below the peak is not worth resolving, even with no noise at all.
 DYNAMIC_RANGE = 1e-5

@@ -10,14 +10,17 @@ from daskmra.inversion.adaptive.measurements import Measurements, Trust
 from daskmra.inversion.adaptive.solver import Step
 from daskmra.inversion.problem import Array
 
+# A vaguer η is flagged. Less warns of estimates that are usable; more passes guesses in silence.
 _MOST_ETA_SD = 0.05
 # Fewer dilations than this look like no law at all.
 _LEAST_RECORDS = 30
 # Real records never fit exactly, and enough of them will show it. A misfit must also be large.
 _MOST_MEAN_ERROR, _MOST_COVARIANCE_ERROR = 0.25, 0.07
+# Less would flag real events for varying in shape; more would pass noise that was taken for signal.
 _MOST_SHAPE_VARIANCE, _MOST_SHAPE_STD = 0.2, 0.75
 # Where a learned noise or law leaves this much doubt, the answer rests on its prior.
 _MOST_SPECTRUM_SD = 0.1
+# In standard errors. Fewer take chance for a misfit; more overlook a real one in few records.
 _BEYOND_CHANCE = 4.0
 # No stretch makes a band's variance exceed its mean square, and a wide gain at most doubles it.
 _MOST_OF_THE_SECOND_MOMENT, _STRONG_SHARE = 6.0, 0.2
@@ -25,6 +28,8 @@ _MOST_OF_THE_SECOND_MOMENT, _STRONG_SHARE = 6.0, 0.2
 _MOST_LAW_SCORE, _MOST_LAW_CHANGE, _LEAST_SMEAR = 25.0, 0.08, 0.1
 # A smaller change in the power of s moves the spectrum by under 1%, and may be rounding.
 _LEAST_EXPONENT_SHIFT = 0.1
+# Flagged if this last share of the bins averages this share of the peak. More bins or less power
+# warn of signals that only come near Nyquist; the reverse misses some that alias.
 _NYQUIST_SHARE, _MOST_POWER_AT_NYQUIST = 0.05, 0.1
 
 

@@ -8,8 +8,12 @@ from daskmra.inversion.problem import Array
 
 # A periodogram has no detail finer than half a bin.
 _MOST_KNOTS_PER_BIN = 2
+# Of the density on the signal, at most. More takes knots from it; less blurs what was not detected.
 _DENSITY_OUTSIDE = 0.1
+# Knots stay dense for up to twice this beyond the signal, in warped frequency. More thins them on
+# the signal; less leaves its edges coarse.
 _MARGIN = 0.08
+# The grid on which the density is laid. It need only be several times finer than the knots.
 _STEPS = 4000
 
 

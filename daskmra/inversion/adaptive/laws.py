@@ -18,6 +18,7 @@ _KNOTS = np.concatenate([[-5, -4, -3.2], np.linspace(-2.5, 2.5, 16), [3.2, 4, 5,
 N_BENDS = _KNOTS.size - 2
 # The slope of the log density usually changes by this much over a unit of t.
 USUAL_BEND_SD = 1.5 * np.sqrt(np.gradient(_KNOTS)[1:-1])
+# Less cuts off laws with a long tail; more lets tails that the data hardly show inflate η.
 LEARNED_ETA_LIMIT = 0.6
 
 # A very short copy has almost no power, so nothing would stop the law from piling mass there.
@@ -27,10 +28,13 @@ _LEFT_REACH, _LEAST_SCALES, GREATEST_SCALE = 2.8, (0.15, 0.4), 4.0
 _SHORT, _USUAL_SHORTFALL = 0.5, 0.003
 # About as many such copies again may be unseen, each short of the mean by over half of it.
 _UNSEEN_SHIFT = 0.6
-# Nodes thin out beyond this t.
+# Nodes thin out beyond this t. More resolves the tails, at the expense of the middle.
 _BULK = 2.0
+# The bends are tabulated here. Fewer points would round them off, and coarsen the law's span.
 _FINE = np.linspace(_KNOTS[0], _KNOTS[-1], 601)
+# The mass left out at each end. Less spreads the nodes over empty tails; more cuts real ones.
 _FAR_TAIL = 1e-5
+# Steps in the law's histogram. More follow its density closer, and each costs an integral a bin.
 _NAMED_PIECES, _LEARNED_PIECES = 32, 48
 
 

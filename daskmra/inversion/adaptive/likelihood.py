@@ -36,6 +36,8 @@ from daskmra.inversion.adaptive.noise import leakage
 from daskmra.inversion.adaptive.splines import Splines
 from daskmra.inversion.problem import Array
 
+# The covariance's derivatives in g keep at most this many eigenvectors of the signal's part, and
+# none below this share of the largest eigenvalue. Keeping more is more exact, and slower.
 _MAX_RANK = 28
 _NEGLIGIBLE_VARIANCE = 4e-4
 

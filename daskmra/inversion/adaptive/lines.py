@@ -16,11 +16,14 @@ _LOWEST_BIN, _SAFE_BIN, _MOST_CORRELATION = 2, 8, 0.25
 _LEAST_GAIN = 40.0
 # What a line may leave unexplained: chance, and this share of its gain. More admits sharp signal.
 _CHANCE_MISFIT, _MOST_LEFT = 20.0, 0.01
-# Neighbours that trade this much of their power are a peak that moves with the stretch.
+# Neighbours that trade this much of their power are a peak that moves with the stretch. More takes
+# such a peak for a line; less leaves a wandering line in the signal.
 _MOST_TRADE = 0.03
+# In bins from the peak, the frequencies tried. Coarser ones leave more of a strong line behind.
 _OFFSETS = np.linspace(-0.7, 0.7, 57)
 # A frequency that wanders between rows is a mixture of tones this far apart, in bins.
 _WANDER = np.array([0, -0.35, 0.35])
+# Only the highest peaks are tried. More find the faint end of a comb, and each costs two fits.
 _MOST_CANDIDATES = 64
 
 

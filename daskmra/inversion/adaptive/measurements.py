@@ -13,14 +13,21 @@ from daskmra.inversion.adaptive.noise import unsure_floor
 from daskmra.inversion.problem import Array, Noise, Spectra
 from daskmra.inversion.smoothing import excess_power
 
-# The spline and the quadrature are not exact, so even noise-free data are weighed as if they held
-# a floor this high beside the signal (lower if records are few), and varied and erred as below.
+# The spline and the quadrature are not exact, so even noise-free data are weighed as if they held a
+# floor this high beside the signal (lower if records are few). More wastes clean data.
 _LEAST_NOISE, _MANY_RECORDS = 0.2, 2**14
+# Likewise, a band varies by at least this share of its power, and a bin of the mean errs by this
+# share of its own. Less lets the model's own errors steer the fit; more blunts it.
 _LEAST_VARIATION = 0.03
 _LEAST_MEAN_ERROR = 3e-4
+# Of the strongest band, in every band. Less lets empty bands outweigh it; more mutes faint ones.
 _LEAST_BAND_VARIATION = 1e-3
+# Of the peak. Less makes a misfit in empty bins inflate the error of all; more loosens faint bins.
 _ERROR_EVERYWHERE = 0.01
+# Not tuned: it keeps an empty band from dividing by zero.
 _LEAST_BAND_POWER = 1e-12
+# Bands are fitted this share of frequency beyond the signal, and not this near Nyquist if it may
+# alias. More takes in faint edges, for more time, and gives up more bands near Nyquist.
 _BAND_MARGIN = 0.15
 # Of a line's power, this share may be misjudged. More gives up more of the signal beside it.
 _LINE_ERROR = 0.05
@@ -37,7 +44,10 @@ _BURST_PEAK_WIDTH, _BURST_SHARE = 0.06, 0.25
 # The patterns of shape miss this share of themselves, and in every band this share of the strongest
 # one. With less, faint bands pull η about; with more, η is left to the peak alone, and is vague.
 _SHAPE_ERROR, _SHAPE_ERROR_EVERYWHERE = 0.1, 0.01
+# What a model error must save of −2 log likelihood. Less widens the intervals of sound fits by
+# chance; more leaves a real misfit out of them.
 _CHANCE_GAIN = 10.0
+# The model errors tried, a factor of 1.26 apart. A finer grid costs time in proportion.
 _TRIAL_ERRORS = np.append(0, np.geomspace(1e-4, 3, 46))
 
 

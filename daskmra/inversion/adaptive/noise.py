@@ -10,13 +10,16 @@ from scipy.ndimage import median_filter
 from daskmra.inversion.adaptive.bends import bend_basis
 from daskmra.inversion.problem import Array
 
-# Knots are even in log frequency, for power laws, and further ones in frequency, for filters.
+# Knots are even in log frequency, for power laws, and further ones in frequency, for filters. More
+# follow a sharper knee, and let the floor take more of a signal.
 _KNOTS_PER_E_FOLD, _EVEN_KNOTS, _BINS_PER_EVEN_KNOT = 2.0, 24, 6
 # The slope of log power in log frequency usually changes by this much over a factor of e. More
 # lets the noise take a broad signal; less makes the signal take a bend of the noise.
 _USUAL_BEND = 0.25
 # Of the most noise in that octave. More would blunt the covariance under steeply falling noise.
 _UNSURE_SHARE = 0.4
+# Prior sds of the log floor's level and slope. Less would pull it toward white noise at `unit`;
+# they are wide so as to leave both to the data.
 _LEVEL_SD, _SLOPE_SD = 10.0, 1.0
 
 

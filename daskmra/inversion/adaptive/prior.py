@@ -19,8 +19,12 @@ from scipy.optimize import minimize, nnls
 from daskmra.inversion.adaptive.likelihood import Linearisation
 from daskmra.inversion.problem import Array
 
+# Of the kernel's length. Less lets the envelope keep the last estimate's noise; more rounds edges.
 _ENVELOPE_BLUR = 0.2
+# Of all the knots. Longer leaves g little more than a multiple of its envelope; shorter lets noise
+# into a smooth spectrum.
 _LONGEST_KERNEL = 0.3
+# Wide, to leave the choice to the data. The decay runs from ν = ½ to a kernel all but Gaussian.
 _LOG_VARIANCE_BOUNDS, _LOG_DECAY_BOUNDS = (-8.0, 8.0), (0.0, 3.5)
 
 

@@ -15,19 +15,31 @@ from daskmra.inversion.adaptive.splines import Splines
 from daskmra.inversion.adaptive.state import State
 from daskmra.inversion.problem import Array
 
+# Each costs a fit. Fewer could step over the right valley. Results give `eta_profile` on them.
 TRIAL_ETAS = np.linspace(0, MAX_ETA, 16)
 
+# For the scan, for the descent, and at most. More resolve finer detail, at up to a cubic cost.
 _COARSE_KNOTS, _FINE_KNOTS, _MOST_KNOTS = 90, 200, 800
+# Nodes to a unit of s. More follow a narrow peak through the stretch, and slow every step.
 _COARSE_NODES, _FINE_NODES = 30, 70
 # The scan uses no more than this χ² of signal, so that its grid cannot step over a minimum.
 _SCAN_MEAN_INFORMATION, _SCAN_COVARIANCE_INFORMATION = 3000.0, 1000.0
+# The added floor falls from the signal's peak toward this share of it. Less makes each stage a
+# longer jump; more leaves a longer one to the full weights.
 _LEAST_ADDED_FLOOR = 1e-4
+# A residual of this many sd has the other envelope tried. Fewer spend a fit on chance; more leave a
+# steep spectrum ill fitted.
 _OUTLIER = 4.5
+# A kernel's log decay up to the first has an envelope of the power `_FLATTER` tried, which must
+# raise it past the second. Closer values, or a lower power, would round off more true edges.
 _ROUGH, _SMOOTH, _FLATTER = 0.7, 1.0, 0.3
 # An envelope that follows g less closely costs about half of this on any data, since the envelope
 # is itself fitted. Allowing more would round off true edges.
 _COST_OF_A_FLATTER = 45.0
+# Steps to converge, and to compare starts. More let a slow fit finish, at a linearisation each.
 _MAX_STEPS, _EXPLORING_STEPS = 7, 4
+# A walk's longest stride in η, unless shapes vary, and the rise in cost that ends it. Shorter
+# strides or a greater rise trace the posterior better, with more fits.
 _WALK_STRIDE, _IMPLAUSIBLE_COST = 0.02, 14.0
 # Where shapes vary, one fit is too sure of η, so strides are at least this share of η.
 _STRIDE_WITH_SHAPES = 0.1

@@ -26,6 +26,7 @@ _SIGNAL_MARGIN = 1.4
 # A "signal" whose bands each vary by themselves this much may be noise too. The colour must then
 # save this share of the whole cost.
 _LIKE_NOISE, _MOST_OF_THE_MISFIT = 0.08, 0.6
+# Starts for a richer model. More would miss the right valley less often, and each costs a fit.
 _FEW_ETAS = np.array([0.07, 0.14, 0.24, 0.38])
 
 

@@ -30,6 +30,8 @@ _MAX_ETA_STEP, _MAX_EXPONENT_STEP, _MAX_FLOOR_STEP, _MAX_LAW_STEP = 0.03, 1.0, 1
 _LEAST_POWER_EXPONENT = -0.8
 # These cost accuracy, so each is fitted only if it shows by this many sd.
 _OPTIONAL, _SIGNIFICANT = [LEVEL_WITH_GAIN, GAIN_VARIANCE, SHAPE_VARIANCE], 2.5
+# This quantile of g over the floor's shape is taken for a copy of the floor. Higher takes part of a
+# broad signal for noise; lower leaves noise in g.
 _QUIET_SHARE = 0.2
 # The bends' prior was learned from the same data, so intervals take it as this much wider.
 _BENDS_WIDENED = 2.0

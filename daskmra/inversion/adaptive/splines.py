@@ -10,6 +10,7 @@ from daskmra.inversion.problem import Array
 _B_SPLINES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 # Three Gauss points integrate ω² times a cubic exactly.
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+# Not tuned: it stands for bin 0, where the average would be 0/0.
 _ALMOST_ZERO = 1e-6
 
 

@@ -17,9 +17,11 @@ from daskmra.inversion.problem import Array, Spectra
 
 # A band is regressed on this many others each side. More remove more signal, and need more rows.
 _NEIGHBOURS = 4
+# With fewer, the survey says nothing. Lower would take chance for colour or for a varying level.
 _LEAST_ROWS = 32
 # In standard errors. Each test is made in about a hundred places.
 _SIGNIFICANT = 4.0
+# A steadier level is ignored, however many rows show it. Less would fit all bands for a trifle.
 _LEAST_LEVEL_VARIANCE = 2e-4
 # Of power that varies by itself like noise, this share may be a fine signal that was not removed.
 _MOST_LEFT_OF_SIGNAL, _MOST_SHARED = 0.6, 0.1
@@ -27,6 +29,7 @@ _MOST_LEFT_OF_SIGNAL, _MOST_SHARED = 0.6, 0.1
 _FAINT = 1e-3
 # The first estimate of a white floor may be this much too high, under a broad signal.
 _LEAST_DIP = 0.2
+# Of reweighting. Fewer may leave the floor riding on a peak; each costs one small inversion.
 _SMOOTHING_ROUNDS = 25
 # The spline is not exact; and the signal may be several times the share that shows.
 _LEAST_FLOOR_ERROR, _SHARE_ERROR = 0.003, 10.0
