@@ -37,7 +37,11 @@ class Moments:
 
 
 def merge_moments(parts: Sequence[Moments]) -> Moments:
-    """Return the moments of all the parts' rows together."""
+    """Return the moments of all the parts' rows together.
+
+    For parts of n_i rows with band means b_i, b = Σ n_i·b_i / Σ n_i, and the scatter is
+    Σ scatter_i + Σ n_i·(b_i − b)(b_i − b)ᵀ.
+    """
     counts = np.stack([part.count for part in parts])
     count = counts.sum(axis=0)
     shares = (counts / np.maximum(count, 1))[..., None]

@@ -61,6 +61,12 @@ class Model:
     guide: Guide
 
     def weigh(self, spectra: Spectra, *, with_gradient: bool = True) -> Evidence:
+        """Sum the evidence of these rows.
+
+        With c the copy at the scale s and the shift t, and products weighed by the noise's
+        precision, a row y adds log Σ p(s, t)·exp(⟨y, c⟩ − ‖c‖²/2) to the log likelihood, and the
+        posterior mean of ⟨y − c, ∂c/∂f⟩ to the gradient. `nuisances` adds a gain and a drift.
+        """
         grid, n = self.grid, self.guide.n_samples
         scales, n_bins = scales_of(grid.deviations, self.eta), np.array(grid.n_bins)
         in_band = np.arange(n_bins.max()) < n_bins[:, None]

@@ -62,7 +62,11 @@ class Prior:
 
     @classmethod
     def learn(cls, signal: Real, evidence: Evidence, guide: Guide) -> "Prior":
-        """Give each cell the power that an unregularised step finds there above its noise."""
+        """Give each cell the power that an unregularised step finds there above its noise.
+
+        With that power P and the information J, the variance is P − `_THRESHOLD`/J, or at least
+        `_LEAST_VARIANCE`/J, and is then capped by the guide's power.
+        """
         information = _information(evidence, guide)
         unshrunk = signal + filtered(evidence.gradient, guide.in_band / information)
         frame = _sparsest_frame(signal)
@@ -80,7 +84,7 @@ class Prior:
         return self.frame.multiply(signal, 1 / self.variance)
 
     def spread(self, gradient: Real) -> Real:
-        """Apply the posterior's covariance, within the band."""
+        """Apply the posterior's covariance, (information + 1/variance)⁻¹, within the band."""
         precision = self.information + 1 / self.variance
 
         def operator(factors: Real) -> LinearOperator:

@@ -38,7 +38,11 @@ class Rescaling:
 
     @classmethod
     def wanted(cls, model: Model, evidence: Evidence) -> "Rescaling | None":
-        """Return Newton's step, or None if the rows say too little of their own scales."""
+        """Return Newton's step, or None if the rows say too little of their own scales.
+
+        With u = (s − 1)/η over the rows' posteriors, and r the share of an error that shows, the
+        length changes by η·E[u]/r of itself, and η by (Var[u] − 1)/(2r²) before the guide's pull.
+        """
         mean, square, squared_mean = evidence.deviations / evidence.count
         # The share of the scales' variance that the rows reveal.
         certainty = squared_mean - mean**2

@@ -137,6 +137,10 @@ def no_signal(selection: Selection, detection: Detection) -> Fit:
 
 
 def _average(outcome: Outcome, step: Step, trust: Trust, *, vary_eta: bool) -> _Average:
+    """Mix the fits at plausible η, or take the one fit if a Gaussian will do.
+
+    A fit that stands for a cell Δη has a weight in proportion to Δη·exp(−cost/2).
+    """
     data, state = outcome.data, step.state
     steps, weights, eta_variances = [step], np.ones(1), np.array([state.eta_sd**2])
     # A walk holds the law's shape still, and would hide how unsure that is.

@@ -21,7 +21,11 @@ def bend_basis(knots: Array, points: Array) -> Array:
 
 
 def relearned_sd(bends: Array, sd: Array, prior_sd: Array, usual_sd: Array) -> Array:
-    """Return the prior sd of each bend, by MacKay's update over it and its neighbours."""
+    """Return the prior sd of each bend, by MacKay's update over it and its neighbours.
+
+    (new sd / usual sd)² = (⟨(bend / usual sd)²⟩ + w) / (⟨γ⟩ + w), where γ = 1 − (sd / prior sd)²
+    is how far the data measure a bend, ⟨·⟩ averages over neighbours and w is `_USUAL_WEIGHT`.
+    """
     measured = np.clip(1 - (sd / prior_sd) ** 2, 0, 1)
     squares, counts = gaussian_filter1d([(bends / usual_sd) ** 2, measured], _NEIGHBOURS, axis=1)
     return usual_sd * np.sqrt((squares + _USUAL_WEIGHT) / (counts + _USUAL_WEIGHT))

@@ -47,6 +47,11 @@ class Detection:
 
 
 def detect(spectra: Spectra, noise: Noise | None) -> Detection:
+    """Test windows of every width for power above the floor.
+
+    A window that averages n exponential variables, and exceeds the floor by the share r, has
+    Wilson and Hilferty's score z = 3√n·(∛(1 + r) − 1 + 1/(9n)), which is nearly normal in noise.
+    """
     n_bins = spectra.mean.size
     floor, floor_sd = _flat_floor(spectra) if noise is None else (noise.floor, 0.0)
     excess = excess_power(spectra, floor)

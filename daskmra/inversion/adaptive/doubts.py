@@ -103,7 +103,11 @@ def may_miss_the_law(data: Measurements, step: Step) -> bool:
 
 
 def _law_score(data: Measurements, step: Step) -> tuple[float, float]:
-    """Return what another skewness and kurtosis would save, and how much they change the law."""
+    """Return what another skewness and kurtosis would save, and how much they change the law.
+
+    With the pull b on those two, and their curvature C once the other unknowns have adapted, the
+    saving in χ² is bᵀC⁻¹b and the change is ‖C⁻¹b‖/√M.
+    """
     linear, law = step.linear, step.linear.law
     posterior = step.inference.posterior(step.state.kernel, None, step.scalars_used)
     adapted = posterior.root @ law.coupling.T

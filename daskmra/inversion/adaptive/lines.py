@@ -66,6 +66,10 @@ def tone_power(positions: Array, bins: np.ndarray, n_samples: int) -> Array:
 
 
 def _fit_line(spectra: Spectra, mean: Array, sd: Array, peak: int) -> Array | None:
+    """Return the power of the line at `peak`, or None if the peak is no steady tone.
+
+    It minimises χ² = ‖(mean − cubic − Σ h_j·tone_j)/sd‖² near the peak, over heights h ≥ 0.
+    """
     bins = np.arange(max(peak - _REACH, spectra.first_bin, 1), min(peak + _REACH + 1, mean.size))
     cubics = np.linalg.qr(np.vander(bins - peak, 4) / sd[bins, None])[0]
 

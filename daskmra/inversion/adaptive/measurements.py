@@ -148,7 +148,10 @@ class Measurements:
         return (self._doubling * np.stack([by_floor, floor**2, 2 * floor * power]))[:, self.bins]
 
     def mean_weights(self, trust: Trust) -> Array:
-        """Return 1/sd of each bin of the mean, leaving aside the sampling of the dilations."""
+        """Return 1/sd of each bin of the mean, leaving aside the sampling of the dilations.
+
+        For M records, sd² = (floor² + 2·floor·power)/M, plus what the floor and the model may miss.
+        """
         noise = self._noise_variance(trust.added_floor)
         variance = (
             noise / self.count
@@ -163,7 +166,10 @@ class Measurements:
         return weights
 
     def whitener(self, trust: Trust) -> Array:
-        """Return W such that ‖W R Wᵀ‖² is the χ² of a residual R of the band covariance."""
+        """Return W such that ‖W R Wᵀ‖² is the χ² of a residual R of the band covariance.
+
+        (WᵀW)⁻¹ = √(2/(M − 1))·C, plus what the model may miss, where C is one record's covariance.
+        """
         if self.count < 2:
             return np.zeros_like(self.covariance)
         added = self._noise_variance(trust.added_floor, _IN_COVARIANCE) - self._noise_variance(0)

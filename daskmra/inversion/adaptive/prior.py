@@ -50,7 +50,10 @@ class Kernel(NamedTuple):
         )
 
     def spectrum(self, size: int) -> tuple[Array, Array]:
-        """Return the variance of each cosine, and the gradient of its logarithm."""
+        """Return the variance of each cosine, and the gradient of its logarithm.
+
+        At the wavenumber κ it is σ²·ℓ·(1 + (κℓ)²/(2d))^(−d) / size, with d = ν + ½; half that at 0.
+        """
         decay = math.exp(self.log_decay)
         wavenumber = np.pi * np.arange(size) / size
         ratio = (wavenumber * math.exp(self.log_length)) ** 2 / (2 * decay)
@@ -130,7 +133,11 @@ class Inference:
         return Kernel(*min(runs, key=lambda run: run.fun).x)
 
     def posterior(self, kernel: Kernel, lower: Array | None, scalars_used: Array) -> Posterior:
-        """Solve with the unknowns above `lower`, and the unused scalars held at their means."""
+        """Solve with the unknowns above `lower`, and the unused scalars held at their means.
+
+        In the prior's basis, let χ² = misfit − 2·b·z + zᵀAz and z ~ N(0, V). Before the bounds,
+        z = (A + V⁻¹)⁻¹b and cost = misfit − b·z + log det(I + VA).
+        """
         variances = np.append(kernel.spectrum(self._size)[0], scalars_used)
         visible = variances * np.diag(self._curvature) > 1e-6
         kept = np.flatnonzero(visible | (variances > 1e-6 * min(variances[0], 1)))

@@ -70,7 +70,11 @@ def take_step(
     envelope: Array | None = None,
     restart_kernel: bool = False,
 ) -> Step:
-    """Take one step. With an `envelope`, the prior is held; without, it is learned anew."""
+    """Take one step. With an `envelope`, the prior is held; without, it is learned anew.
+
+    It heads for the δ that minimises the linearised χ²(x + δ) − 2 log prior(x + δ) within the
+    bounds, and stops short where the linearisation would not hold.
+    """
     linear = model.linearise(state.unknowns, trust, vary_eta=vary_eta)
     prior_mean, prior_sd, used = _prior_of_extras(data, state, vary_eta)
     learn = envelope is None

@@ -111,7 +111,11 @@ class Survey:
         return False
 
     def colour_under(self, mean: Array) -> Colour:
-        """Fit a smooth floor to `mean`, passing under the signal's bands and under any peak."""
+        """Fit a smooth floor to `mean`, passing under the signal's bands and under any peak.
+
+        Each round minimises Σ w·(log(mean·(1 − share)/unit) − basis·x)² + ‖x / prior sd‖², where
+        `share` is the signal's. It then lowers w where the data stand above the fit.
+        """
         mean = np.maximum(mean, 1e-12 * mean.max())
         spectra, colour = self.spectra, Colour.flat(float(np.median(mean)), mean.size)
         share = self.signal_share()
