@@ -124,7 +124,7 @@ class Dilations:
         nodes, weights = _gauss_rule(n_nodes)
         if self.is_uniform or eta == 0:
             return 1 + math.sqrt(3) * eta * nodes, weights
-        edges, masses = self.histogram(eta, 256)
+        edges, masses = self.histogram(eta, n_pieces=256)
         cells = np.append(0, np.cumsum(weights))
         below = np.interp(cells, np.linspace(0, 1, edges.size), np.append(0, np.cumsum(masses)))
         weights = np.diff(below)

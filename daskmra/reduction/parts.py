@@ -39,7 +39,7 @@ def digest(rows: NDArray[Any]) -> str:
 
 def witness_of(block: NDArray[Any], first_row: int) -> Witness:
     rows = block[: max(1, _WITNESS_VALUES // math.prod(block.shape[1:]))]
-    return Witness(first_row, first_row + len(rows), digest(rows))
+    return Witness(start=first_row, stop=first_row + len(rows), digest=digest(rows))
 
 
 def merge_parts(parts: Sequence[Part]) -> Part:

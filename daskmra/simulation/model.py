@@ -74,7 +74,7 @@ def warn_if_grid_distorts(model: Model) -> None:
     if not isinstance(model.signal, SpatialSignal):
         # These are drawn in frequency, where nothing aliases, and the paper's own grid cuts off
         # part of their most compressed copies. So the signal itself is what must fit.
-        if (share := _share_above_nyquist(model, 1.0)) > _TOLERATED_ENERGY_LOSS:
+        if (share := _share_above_nyquist(model, scale=1.0)) > _TOLERATED_ENERGY_LOSS:
             warn(
                 f"The signal has {share:.0%} of its energy above the Nyquist frequency, where it "
                 "is cut off. Sample the signal more finely."

@@ -55,8 +55,8 @@ class Grid:
         return cls(
             deviations,
             probabilities,
-            tuple(n_bins.tolist()),
-            tuple(2 * next_fast_len(math.ceil(n / 2), real=True) for n in n_shifts),
+            n_bins=tuple(n_bins.tolist()),
+            n_shifts=tuple(2 * next_fast_len(math.ceil(n / 2), real=True) for n in n_shifts),
             is_too_coarse=not resolved,
         )
 

@@ -107,4 +107,11 @@ class Model:
             gradient, scatter = (stretcher.adjoint(gains * part) for part in residuals)
         sums = [shares[0] @ grid.deviations, shares[0] @ grid.deviations**2, squared_means]
         level = float(spectra[:, 0].real.sum(dtype=float)) / n**0.5
-        return Evidence(len(spectra), log_likelihood, gradient, scatter, np.array(sums), level)
+        return Evidence(
+            count=len(spectra),
+            log_likelihood=log_likelihood,
+            gradient=gradient,
+            scatter=scatter,
+            deviations=np.array(sums),
+            level=level,
+        )

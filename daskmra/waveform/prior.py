@@ -71,7 +71,7 @@ class Prior:
         unshrunk = signal + filtered(evidence.gradient, guide.in_band / information)
         frame = _sparsest_frame(signal)
         information = frame.resample(information)
-        found = gaussian_filter(frame.power(unshrunk), (1.5, 1.0), mode="mirror")
+        found = gaussian_filter(frame.power(unshrunk), sigma=(1.5, 1.0), mode="mirror")
         variance = np.maximum(found - _THRESHOLD / information, _LEAST_VARIANCE / information)
         # No cell holds more than all the power at its frequency.
         cells = guide.n_samples / frame.length

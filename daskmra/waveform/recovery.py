@@ -58,7 +58,9 @@ def recover(
     sample = min(_ROWS_TO_SEARCH, _VALUES_TO_SEARCH // guide.n_samples)
     stride = max(1, round(passes.n_rows / 2 / sample))
     seeds = np.random.SeedSequence(seed).spawn(2)
-    jobs = [(Selection(passes.n_rows, i, stride), guides[i], seeds[i]) for i in range(2)]
+    jobs = [
+        (Selection(passes.n_rows, half=i, stride=stride), guides[i], seeds[i]) for i in range(2)
+    ]
     with one_blas_thread():
         found = passes.search(jobs, lambda n_done: report(n_done * _SEARCH_SHARE / 2))
         strides = [_GROWTH**k for k in range(32, 0, -1) if 2 * _GROWTH**k <= stride] + [1]
@@ -67,7 +69,8 @@ def recover(
             history: tuple[tuple[Real, Real], ...] = ()
             for step in strides:
                 share = _HALF_SHARE / step / sum(1 / s for s in strides)
-                with _Stage(passes, Selection(passes.n_rows, half, step), share, report) as weigh:
+                selection = Selection(passes.n_rows, half=half, stride=step)
+                with _Stage(passes, selection, share, report) as weigh:
                     climb = best_turn(_begin(model, history, weigh), weigh)
                     climb = _finish(climb, weigh, max_iterations)
                 model, history = climb.model, climb.history
@@ -136,6 +139,6 @@ def _baseline(signal: Real, climb: Climb) -> float:
     guide, evidence = climb.model.guide, climb.evidence
     if guide.detrend is not None:
         return 0.0
-    scales, weights = guide.dilations.quadrature(climb.model.eta, 32)
+    scales, weights = guide.dilations.quadrature(climb.model.eta, n_nodes=32)
     area = weights @ scales ** (1 + guide.dilations.amplitude_exponent)
     return guide.unit * evidence.level / evidence.count - area * signal.mean()

@@ -56,10 +56,11 @@ class Rescaling:
             room = min(_MOST_ETA_CHANGE, (model.guide.dilations.eta_limit / model.eta - 1) / 2)
             excess = (square - mean**2 - 1) / 2
             excess_sd = math.hypot(certainty / math.sqrt(evidence.count), _GRID_ERROR)
-            spread = _eta_change(model, excess, excess_sd, response**2)
+            spread = _eta_change(model, excess, excess_sd, response=response**2)
             spread = np.clip(spread, -_MOST_ETA_CHANGE, room)
             surprise = max(surprise, abs(spread) * response**2 / certainty)
-        return cls(1 + stretch, 1 + spread, surprise * math.sqrt(evidence.count) > _NOTABLE)
+        is_notable = surprise * math.sqrt(evidence.count) > _NOTABLE
+        return cls(stretch=1 + stretch, spread=1 + spread, is_notable=is_notable)
 
     def apply(self, model: Model) -> Model:
         gain = self.stretch**model.guide.dilations.amplitude_exponent

@@ -88,7 +88,8 @@ class Assumptions:
         """Return the law, and on the same nodes the one with an η² that is greater by a step."""
         etas = np.sqrt(unknowns[ETA_SQUARED] + np.array([0, eta_squared_step]))
         if not self.learns_law:
-            n_nodes = 6 + int(np.ptp(self.dilations.histogram(etas[0], 32)[0]) * nodes_per_scale)
+            edges, _ = self.dilations.histogram(etas[0], n_pieces=32)
+            n_nodes = 6 + int(np.ptp(edges) * nodes_per_scale)
             return [laws.Law.named(self.dilations, eta, n_nodes) for eta in etas]
         bends = unknowns[self.law_slice]
         span = laws.span_of(bends, etas[0])

@@ -74,7 +74,7 @@ def detect(spectra: Spectra, noise: Noise | None) -> Detection:
         found |= maximum_filter1d(new, width // 2 | 1)
     level[: spectra.first_bin] = level[spectra.first_bin]
     limit = floor * ((1 + threshold / (3 * math.sqrt(records))) ** 3 - 1)
-    return Detection(floor, floor_sd, found, gaussian_filter1d(level, 1.0), limit)
+    return Detection(floor, floor_sd, found, level=gaussian_filter1d(level, sigma=1.0), limit=limit)
 
 
 def _flat_floor(spectra: Spectra) -> tuple[Array, float]:

@@ -109,7 +109,9 @@ def _law_score(data: Measurements, step: Step) -> tuple[float, float]:
     saving in χ² is bᵀC⁻¹b and the change is ‖C⁻¹b‖/√M.
     """
     linear, law = step.linear, step.linear.law
-    posterior = step.inference.posterior(step.state.kernel, None, step.scalars_used)
+    posterior = step.inference.posterior(
+        step.state.kernel, lower=None, scalars_used=step.scalars_used
+    )
     adapted = posterior.root @ law.coupling.T
     pull = law.pull - law.coupling @ (posterior.unknowns - linear.unknowns)
     # No law differs from another by much more than 1, which is √M of these units.
@@ -121,7 +123,7 @@ def misses_the_exponent(step: Step) -> bool:
     """Apply a score test for another relation of height to length."""
     used = step.scalars_used.copy()
     used[EXPONENT_SHIFT] = 1
-    freed = step.inference.posterior(step.state.kernel, None, used)
+    freed = step.inference.posterior(step.state.kernel, lower=None, scalars_used=used)
     shift, sd = freed.unknowns[EXPONENT_SHIFT], freed.sd[EXPONENT_SHIFT]
     return bool(abs(shift) > max(_BEYOND_CHANCE * sd, _LEAST_EXPONENT_SHIFT))
 

@@ -54,8 +54,9 @@ class Law:
 
     @classmethod
     def named(cls, dilations: Dilations, eta: float, n_nodes: int) -> "Law":
-        histogram = dilations.histogram(max(eta, 1e-6), _NAMED_PIECES)
-        return cls(*histogram, *dilations.quadrature(eta, n_nodes), np.zeros((n_nodes, 0)))
+        edges, masses = dilations.histogram(max(eta, 1e-6), _NAMED_PIECES)
+        scales, weights = dilations.quadrature(eta, n_nodes)
+        return cls(edges, masses, scales, weights, reshapings=np.zeros((n_nodes, 0)))
 
     @classmethod
     def learned(cls, bends: Array, eta: float, span: tuple[float, float], n_nodes: int) -> "Law":
@@ -67,7 +68,13 @@ class Law:
         kept = np.linalg.qr(root * np.vander(nodes, 3))[0]
         changes = root * bend_basis(_KNOTS, nodes)
         reshapings = root * (changes - kept @ (kept.T @ changes))
-        return cls(1 + max(eta, 1e-6) * edges, masses, 1 + eta * nodes, weights, reshapings)
+        return cls(
+            edges=1 + max(eta, 1e-6) * edges,
+            masses=masses,
+            scales=1 + eta * nodes,
+            weights=weights,
+            reshapings=reshapings,
+        )
 
     @property
     def implausibility(self) -> Array:

@@ -160,7 +160,11 @@ class Model:
         # The covariance errs by Σ a_j z_j z_jᵀ, where z is u − ū at each node.
         amounts = (1 + gain) * weight_sd[:, None] * (np.eye(weight_sd.size) - self._weights)
         gram = self._covariance_gram(
-            data.whitener(trust), gain * band_mean + with_level, gain, matrices, centred
+            data.whitener(trust),
+            common=gain * band_mean + with_level,
+            gain=gain,
+            matrices=matrices,
+            centred=centred,
         )
         kept = unknowns.size + 1
         gram[kept:] = amounts @ gram[kept:]
@@ -190,7 +194,11 @@ class Model:
             mean_residual=mean_residual - mean_by_weight @ errors,
             covariance_residual=covariance_residual - (centred.T * (errors @ amounts)) @ centred,
             second_moment=second_moment,
-            law=LawTerms(errors @ reshapings, np.eye(2) - left.T @ left, left.T @ absorbed[:, :-1]),
+            law=LawTerms(
+                pull=errors @ reshapings,
+                curvature=np.eye(2) - left.T @ left,
+                coupling=left.T @ absorbed[:, :-1],
+            ),
         )
 
     def _noise_terms(

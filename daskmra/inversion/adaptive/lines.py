@@ -36,7 +36,7 @@ def find_lines(spectra: Spectra) -> Array:
     background = median_filter(mean, 2 * _REACH + 1, mode="mirror")
     # On a slope, a line need not be a peak of the mean itself.
     sharpness = np.pad(mean[2:-2] - (mean[:-4] + mean[4:]) / 2, 2)
-    is_peak = (sharpness == maximum_filter1d(sharpness, 5)) & (sharpness > 3 * sd)
+    is_peak = (sharpness == maximum_filter1d(sharpness, size=5)) & (sharpness > 3 * sd)
     is_peak[: max(_LOWEST_BIN, spectra.first_bin + 1)] = False
     peaks = np.flatnonzero(is_peak)
     peaks = peaks[np.argsort(background[peaks] - mean[peaks])][:_MOST_CANDIDATES]

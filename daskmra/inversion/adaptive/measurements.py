@@ -105,7 +105,7 @@ class Measurements:
 
         excess = excess_power(spectra, detection.floor) / self.scale
         beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
-        smoothed = gaussian_filter1d(excess, 1.5, mode="mirror")
+        smoothed = gaussian_filter1d(excess, sigma=1.5, mode="mirror")
         self._power = np.maximum(np.maximum(smoothed, beyond_doubt), 0)
         least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.125
         self._least_floor = least_noise * _greatest_within_an_octave(self._power)
@@ -115,7 +115,7 @@ class Measurements:
             unsure = np.maximum(unsure, min(self.level.mean(), self.floor.mean()))
         self._least_floor = np.maximum(self._least_floor, _UNSURE_IN_MEAN * unsure)
         # A spline that misses a sharp feature also misses the bins around it.
-        self.error_profile = maximum_filter1d(self._power, 5) + _ERROR_EVERYWHERE
+        self.error_profile = maximum_filter1d(self._power, size=5) + _ERROR_EVERYWHERE
 
         bands = _fitted_bands(spectra, detection, all_bands=is_coloured or level_variance > 0)
         self.edges = spectra.band_edges[bands.start : bands.stop + 1]
@@ -172,7 +172,8 @@ class Measurements:
         """
         if self.count < 2:
             return np.zeros_like(self.covariance)
-        added = self._noise_variance(trust.added_floor, _IN_COVARIANCE) - self._noise_variance(0)
+        assumed = self._noise_variance(trust.added_floor, level_power=_IN_COVARIANCE)
+        added = assumed - self._noise_variance(added_floor=0)
         one_record = self._record_covariance + np.diag(self.band_sums(added[self.bins]))
         error = one_record * math.sqrt(2 / (self.count - 1) / trust.covariance_share)
         error += self._known_error + np.diag(trust.covariance_error * self.band_power**2)
@@ -240,7 +241,7 @@ class Measurements:
 
     def _denoised_covariance(self) -> Array:
         sd = np.sqrt(
-            self.band_sums(self._noise_variance(0)[self.bins])
+            self.band_sums(self._noise_variance(added_floor=0)[self.bins])
             + (_LEAST_VARIATION * self.band_power) ** 2
             + (_LEAST_BAND_VARIATION * max(self.band_power.max(), 1)) ** 2
         )

@@ -48,7 +48,7 @@ class Colour:
         knots = np.interp(np.linspace(0, index[-1], int(index[-1]) + 1), index, log_frequency)
         basis = np.column_stack([np.ones(n_bins), log_frequency, bend_basis(knots, log_frequency)])
         sd = np.append([_LEVEL_SD, _SLOPE_SD], _USUAL_BEND * np.sqrt(np.gradient(knots)[1:-1]))
-        return cls(unit, basis, sd, np.zeros(sd.size), sd)
+        return cls(unit, basis, usual_sd=sd, start=np.zeros(sd.size), start_sd=sd)
 
     def floor(self, values: Array) -> Array:
         return self.unit * np.exp(np.minimum(self.basis @ values, 50))
@@ -61,7 +61,7 @@ def unsure_floor(floor: Array) -> Array:
     """
     top = slice(floor.size // 2, None)
     unsure = np.zeros_like(floor)
-    unsure[top] = _UNSURE_SHARE * median_filter(floor[top], 9, mode="nearest").max()
+    unsure[top] = _UNSURE_SHARE * median_filter(floor[top], size=9, mode="nearest").max()
     return unsure
 
 

@@ -37,7 +37,9 @@ class Kernel(NamedTuple):
 
     @classmethod
     def rough(cls, size: int) -> "Kernel":
-        return cls(0.0, math.log(max(size / 40, 1)), math.log(1.5))
+        return cls(
+            log_variance=0.0, log_length=math.log(max(size / 40, 1)), log_decay=math.log(1.5)
+        )
 
     def for_intervals(self) -> "Kernel":
         """Widen the kernel by the freedom that the envelope hides.
@@ -46,7 +48,9 @@ class Kernel(NamedTuple):
         as a fixed envelope allows, and in finer detail.
         """
         return Kernel(
-            self.log_variance + math.log(4), self.log_length - math.log(1.2), self.log_decay
+            log_variance=self.log_variance + math.log(4),
+            log_length=self.log_length - math.log(1.2),
+            log_decay=self.log_decay,
         )
 
     def spectrum(self, size: int) -> tuple[Array, Array]:
@@ -150,7 +154,8 @@ class Inference:
         if lower is not None:
             move = _shortest_move(root, lower - unknowns)
             unknowns, cost = np.maximum(unknowns + move @ root, lower), cost + move @ move
-        return Posterior(unknowns, root, float(cost), float(kept.size - np.sum(inverse**2)))
+        freedom = kept.size - np.sum(inverse**2)
+        return Posterior(unknowns, root, cost=float(cost), freedom=float(freedom))
 
     def _inverse_factor(self, kept: NDArray[np.intp], sd: Array) -> Array:
         """Invert the Cholesky factor of the posterior precision, in units of the prior's sd."""

@@ -61,7 +61,9 @@ class Search:
         beyond = 0 if assumptions.aliased else None
         level = np.interp(splines.knots, np.arange(data.n_bins), data.level, right=beyond)
         blank = State.blank(splines, assumptions, data.level_variance)
-        broad = envelope_of(level + 0.03, np.zeros_like(level), blank.kernel, 0.5)
+        broad = envelope_of(
+            level + 0.03, sd=np.zeros_like(level), kernel=blank.kernel, exponent=0.5
+        )
         if assumptions.colour is not None:
             # Fitted to the mean alone, a coloured floor would swallow a broad signal for good.
             blank.coefficients[:] = level
@@ -183,7 +185,8 @@ class Search:
         if worst < _OUTLIER or step.state.envelope_exponent == 1:
             return step
         # Where power spans decades, detail at the peak need not mean detail in the tails.
-        relative = replace(step.state, kernel=Kernel(0.0, 0.0, 0.0), envelope_exponent=1.0)
+        kernel = Kernel(log_variance=0.0, log_length=0.0, log_decay=0.0)
+        relative = replace(step.state, kernel=kernel, envelope_exponent=1.0)
         return min(step, self.converge(relative, Trust()), key=lambda step: step.cost)
 
     def _with_room_for_side_lobes(self, step: Step) -> Step:
@@ -215,7 +218,7 @@ class Search:
 
     def _splines(self, support: np.ndarray, count: int) -> Splines:
         # A stretched copy brings the spectrum beyond Nyquist into view, up to twice as far.
-        knots = place_knots(support, self._centre, 2 * self._data.n_bins, count)
+        knots = place_knots(support, self._centre, top=2 * self._data.n_bins, count=count)
         return Splines(knots)
 
     def _support(self, state: State) -> np.ndarray:

@@ -86,7 +86,7 @@ class Selection:
         if not white.found.any():
             return white
         if self.noise is not None:
-            return self._fit(white, None)
+            return self._fit(white, colour=None)
         if self.survey.rejects(white.floor, self.spectra.mean):
             colour, detection = self._under_colour()
             return self._fit(detection, colour) if detection.found.any() else detection
@@ -98,7 +98,7 @@ class Selection:
 
     def _white_unless_beaten(self, white: Detection) -> Outcome | Detection:
         """Fit white noise, and coloured noise too if what was taken for signal is suspect."""
-        plain = self._fit(white, None)
+        plain = self._fit(white, colour=None)
         is_like_noise = plain.step.state.unknowns[SHAPE_VARIANCE] > _LIKE_NOISE
         if not is_like_noise and white.found.mean() < _SUSPECT_SHARE:
             return plain
@@ -108,7 +108,7 @@ class Selection:
         if not (is_like_noise or self._is_tilted(white.floor, detection.floor)):
             return plain
         trial = self._try_colour(detection, colour, plain)
-        cost = _cost_beside(trial, plain)
+        cost = _cost_beside(coloured=trial, plain=plain)
         saving = cost - trial.step.cost
         # Events that vary in shape are a little like noise, and gain a little by any colour.
         if saving > max(_WORTH_A_COLOUR, _MOST_OF_THE_MISFIT * cost * is_like_noise):
@@ -154,7 +154,7 @@ class Selection:
             descents.append((scanned, search.descend(_best(scanned).state)))
         scanned, step = min(descents, key=lambda descent: descent[1].cost)
         return self._with_the_law_it_needs(
-            Outcome(data, search, scanned, _best(scanned).state, step)
+            Outcome(data, search, scanned, start=_best(scanned).state, step=step)
         )
 
     def _trials(self, etas: Array) -> Array:
@@ -197,7 +197,9 @@ def _cost_beside(coloured: Outcome, plain: Outcome) -> float:
     state, ratio = plain.step.state, plain.data.scale / coloured.data.scale
     level = np.array([1.0])
     unit = plain.data.scale * max(plain.step.linear.floor[-1], 1e-12)
-    flat = Colour(unit, np.ones((plain.data.n_bins, 1)), level, 0 * level, level)
+    flat = Colour(
+        unit, basis=np.ones((plain.data.n_bins, 1)), usual_sd=level, start=0 * level, start_sd=level
+    )
     unknowns, sd = (
         np.concatenate([ratio * values[: state.splines.size], [0], values[state.splines.size :]])
         for values in (state.unknowns, state.sd)

@@ -52,7 +52,8 @@ class Step:
     def power_and_sd(self, n_bins: int) -> tuple[Array, Array]:
         state, used = self.state, self.scalars_used.copy()
         used[: state.assumptions.shape_slice.start] *= _BENDS_WIDENED**2
-        root = self.inference.posterior(state.kernel.for_intervals(), None, used).root
+        kernel = state.kernel.for_intervals()
+        root = self.inference.posterior(kernel, lower=None, scalars_used=used).root
         to_bins = state.splines.matrix(np.arange(n_bins, dtype=float))
         # The moments see the mean squared gain, but the signal is the one at the mean gain.
         to_bins /= (1 + state.unknowns[GAIN_VARIANCE]) ** 0.25
@@ -86,7 +87,7 @@ def take_step(
         kernel = inference.best_kernel(
             used, kernel, *[Kernel.rough(envelope.size)] * restart_kernel
         )
-        free = inference.posterior(kernel, None, used)
+        free = inference.posterior(kernel, lower=None, scalars_used=used)
         used[_OPTIONAL] *= free.unknowns[_OPTIONAL] > _SIGNIFICANT * free.sd[_OPTIONAL]
         # Denied a gain that has yet to show, a free law would imitate it with very short copies.
         if state.assumptions.learns_law and not state.holds_law:
@@ -112,7 +113,15 @@ def take_step(
         kernel=kernel,
         prior_sd=_relearned_prior_sd(state, posterior) if learn else state.prior_sd,
     )
-    return Step(reached, posterior.cost, posterior.freedom, linear, inference, used, model.law)
+    return Step(
+        state=reached,
+        cost=posterior.cost,
+        freedom=posterior.freedom,
+        linear=linear,
+        inference=inference,
+        scalars_used=used,
+        law=model.law,
+    )
 
 
 def learned_envelope(data: Measurements, state: State) -> Array:

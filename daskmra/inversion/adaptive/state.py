@@ -65,7 +65,9 @@ class State:
         unknowns[LEVEL_VARIANCE] = level_variance
         prior_sd[list(_PRIOR_SDS)] = list(_PRIOR_SDS.values())
         kernel = Kernel.rough(splines.size)
-        return cls(splines, assumptions, unknowns, 0 * unknowns, kernel, prior_sd)
+        return cls(
+            splines, assumptions, unknowns, sd=0 * unknowns, kernel=kernel, prior_sd=prior_sd
+        )
 
     @property
     def eta(self) -> float:

@@ -63,9 +63,15 @@ class Survey:
         usable &= means > DYNAMIC_RANGE * widths * rest[max(spectra.first_bin, 1) :].max()
         usable &= means > np.add.reduceat(unsure_floor(rest), edges[:-1])
         if count < _LEAST_ROWS or usable.sum() < 2 * _NEIGHBOURS:
-            return cls(spectra, 0.0, np.ones(widths.size), np.full(widths.size, np.inf), 0 * means)
+            return cls(
+                spectra,
+                level_variance=0.0,
+                own=np.ones(widths.size),
+                own_sd=np.full(widths.size, np.inf),
+                shared=0 * means,
+            )
 
-        covariance = _without_leakage(spectra, rest, means, usable)
+        covariance = _without_leakage(spectra, mean=rest, means=means, usable=usable)
         level, reference = _level_variance(
             covariance / np.outer(means, means), widths, usable, count
         )
@@ -80,7 +86,7 @@ class Survey:
         rows = count / (1 + level) ** 4
         own, shared = _split_variances(covariance / np.outer(sd, sd), usable, rows)
         own_sd = np.sqrt((2.5 + 2 / widths) / rows)
-        return cls(spectra, level, own, np.where(usable, own_sd, np.inf), shared)
+        return cls(spectra, level, own, own_sd=np.where(usable, own_sd, np.inf), shared=shared)
 
     @property
     def sees_most_bands(self) -> bool:
@@ -96,7 +102,9 @@ class Survey:
             (mean + _FAINT * excess.max()) ** 2
         )
         # What a stretch adds to a band's variance could make up for that, so such bands are out.
-        stretched = maximum_filter1d(np.maximum(self.shared, self.own - 1 - 3 * self.own_sd), 3)
+        stretched = maximum_filter1d(
+            np.maximum(self.shared, self.own - 1 - 3 * self.own_sd), size=3
+        )
         weights = np.where(stretched > _MOST_SHARED * shortfall, 0, shortfall / self.own_sd**2)
         for width in (1, 5, 17, 2 * weights.size + 1):
             seen, possible = (
@@ -126,12 +134,14 @@ class Survey:
         prior_sd, fitted = colour.usual_sd, np.full(mean.size, np.nan)
         for _ in range(_SMOOTHING_ROUNDS):
             variance = chance + (np.where(fitted > target, 1, _SHARE_ERROR) * doubt) ** 2
-            above = gaussian_filter1d(np.fmax(target - fitted, 0) ** 2 / variance, 1.0)
+            above = gaussian_filter1d(np.fmax(target - fitted, 0) ** 2 / variance, sigma=1.0)
             weights, scaled = 1 / variance / (1 + (above / 4) ** 2), colour.basis * prior_sd
             covariance = np.linalg.inv((scaled.T * weights) @ scaled + np.eye(prior_sd.size))
             values = prior_sd * (covariance @ (scaled.T @ (weights * target)))
             fitted, sd = colour.basis @ values, prior_sd * np.sqrt(np.diag(covariance))
-            bends = relearned_sd(values[2:], sd[2:], prior_sd[2:], colour.usual_sd[2:])
+            bends = relearned_sd(
+                values[2:], sd=sd[2:], prior_sd=prior_sd[2:], usual_sd=colour.usual_sd[2:]
+            )
             prior_sd = np.append(prior_sd[:2], bends)
         return replace(colour, start=values, start_sd=prior_sd)
 
@@ -151,7 +161,8 @@ class Survey:
         squared = np.maximum(squared, np.where(shared > self.spectra.outlier_share, shared, 0))
         share = np.sqrt(np.minimum(squared, 0.9))
         return np.repeat(
-            np.maximum(share, 0.3 * maximum_filter1d(share, 5)), np.diff(self.spectra.band_edges)
+            np.maximum(share, 0.3 * maximum_filter1d(share, size=5)),
+            np.diff(self.spectra.band_edges),
         )
 
     def _dips_below(self, floor: Array, mean: Array) -> bool:

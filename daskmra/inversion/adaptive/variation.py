@@ -53,7 +53,7 @@ def measure_variation(outcome: Outcome) -> Variation | None:
         return None
     plain = search.with_the_better_envelope(search.descend(varying(outcome.start, _FREE_SHAPES)))
     if is_plain:
-        return Variation(plain, plain) if plain.cost < needed else None
+        return Variation(plain, chosen=plain) if plain.cost < needed else None
     chosen = search.converge(varying(strict.state, _FREE_SHAPES), Trust())
     # Where either explains the rows, a varying shape is likelier than an odd law, and claims less.
     is_needed = chosen.cost < needed or plain.cost < strict.cost + _WORTH_SHAPES
@@ -82,7 +82,7 @@ def allow_for_variation(
     best = fitted(plain.state)
     lowest = min(scanned, key=lambda step: step.cost)
     if lowest.cost < best.cost and abs(lowest.state.eta - best.state.eta) > _ANOTHER_VALLEY:
-        best = better(best, fitted(lowest.state), 0)
+        best = better(best, fitted(lowest.state), worth=0)
     first = best
     if outcome.law_start is not None and first.cost > _WORTH_A_SKEW:
         best = better(best, fitted(first.state, learns_law=True, stiff_law=True), _WORTH_A_SKEW)
