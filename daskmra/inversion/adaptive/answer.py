@@ -1,10 +1,11 @@
 """From the chosen fit to the answer: its average over η, its intervals and what was learned."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskmra.dilations import Dilations
 from daskmra.inversion.adaptive import doubts
 from daskmra.inversion.adaptive.assumptions import LEVEL_VARIANCE
 from daskmra.inversion.adaptive.detection import Detection, detect
@@ -31,6 +32,27 @@ _WIDER_AMID_ARTEFACTS = 1.5
 
 
 @dataclass(frozen=True)
+class _Fits:
+    """The chosen model, held less and less strictly to the measurements.
+
+    Attributes:
+        strict: With no allowance.
+        judged: Allowing for a varying shape, if there is one, under `judged_trust`.
+        final: Allowing also for the misfit that is left, under `final_trust`.
+        scanned: The fit at each trial η.
+        eta_doubt: What the allowances add to η's standard error, in quadrature.
+    """
+
+    strict: Step
+    judged: Step
+    judged_trust: Trust
+    final: Step
+    final_trust: Trust
+    scanned: list[Step]
+    eta_doubt: float
+
+
+@dataclass(frozen=True)
 class _Average:
     """The posterior's mean and sd over plausible η, and the likeliest of those fits.
 
@@ -47,62 +69,20 @@ class _Average:
 
 
 def answer_from(selection: Selection, outcome: Outcome) -> Fit:
-    data, search, dilations, eta = outcome.data, outcome.search, selection.dilations, selection.eta
-    strict, scanned = outcome.step, outcome.scanned
-    if variation := measure_variation(outcome):
-        judged, trust, scanned = allow_for_variation(outcome, variation, dilations)
-        step, final_trust = search.allow_for_misfit(judged, trust)
-        eta_doubt = _ETA_DOUBT_WITH_SHAPES * judged.state.eta
-    else:
-        judged = strict = search.refine(strict)
-        step, final_trust = search.allow_for_misfit(strict, trust := Trust())
-        eta_doubt = (strict.state.eta - step.state.eta) / 2
-    average = _average(outcome, step, final_trust, vary_eta=eta is None)
+    """Finish the chosen fit, average it over η and judge it."""
+    data, eta = outcome.data, selection.eta
+    fits = _finish(outcome, selection.dilations)
+    average = _average(outcome, fits.final, fits.final_trust, vary_eta=eta is None)
     if outcome.start.assumptions.colour and doubts.is_all_noise(average.power, average.power_sd):
-        floor = data.scale * (step.linear.floor + step.linear.average)
+        floor = data.scale * (fits.final.linear.floor + fits.final.linear.average)
         return no_signal(selection, detect(selection.spectra, Noise(floor)))
-    linear, state = average.best.linear, average.best.state
-    eta_sd = math.hypot(average.eta_sd, eta_doubt)
-    shape_std = _shape_std(data, trust)
-
-    profile = np.full(TRIAL_ETAS.size, np.nan)
-    if eta is None:
-        for trial in scanned:
-            profile[np.argmin(abs(TRIAL_ETAS - trial.state.eta))] = trial.cost
-        profile -= np.nanmin(profile)
-    is_vague = doubts.eta_is_unidentified(average.eta, eta_sd, state.max_eta, data.count)
-    is_vague = is_vague or doubts.is_unsure(average.power, average.slide)
-    is_blurred = state.assumptions.colour is not None and doubts.is_unsure(
-        average.power, average.power_sd
-    )
+    average = replace(average, eta_sd=math.hypot(average.eta_sd, fits.eta_doubt))
     return Fit(
         power=data.scale * average.power,
-        floor=data.scale * linear.floor + selection.lines,
+        floor=data.scale * average.best.linear.floor + selection.lines,
         eta=average.eta if eta is None else eta,
-        flags={
-            "no_signal": False,
-            "eta_unidentified": eta is None and is_vague,
-            "noise_unidentified": is_blurred or outcome.colour_is_in_doubt,
-            "poor_fit": doubts.fits_poorly(data, judged.linear, trust, shape_std),
-            "wrong_distribution": not dilations.learns_law and doubts.misses_the_law(data, strict),
-            "near_nyquist": doubts.reaches_nyquist(data, linear.average),
-        },
-        extras={
-            "power_lower": data.scale * np.maximum(average.power - Z_95 * average.power_sd, 0),
-            "power_upper": data.scale * (average.power + Z_95 * average.power_sd),
-            "eta_std": eta_sd if eta is None else 0.0,
-            "gain_std": state.gain_std,
-            "shape_std": shape_std,
-            "noise_level_std": _level_std(step),
-            "line_power": selection.lines,
-            "scale_density": average.best.law.density(SCALES, average.eta),
-            "distribution_learned": state.assumptions.learns_law,
-            "amplitude_exponent": state.assumptions.power_exponent(state.unknowns) / 2 - 1,
-            "fitted_power": data.scale * (linear.average + linear.floor) + selection.lines,
-            "residual": _blank(linear.mean_residual * data.mean_weights(Trust()), data.first_bin),
-            "misfit": strict.cost + outcome.cost_offset,
-            "eta_profile": profile,
-        },
+        flags=_flags(selection, outcome, fits, average),
+        extras=_extras(selection, outcome, fits, average),
     )
 
 
@@ -136,6 +116,28 @@ def no_signal(selection: Selection, detection: Detection) -> Fit:
     )
 
 
+def _finish(outcome: Outcome, dilations: Dilations) -> _Fits:
+    """Allow for a varying shape or else refine the fit, and then allow for its misfit."""
+    search, strict, scanned = outcome.search, outcome.step, outcome.scanned
+    if variation := measure_variation(outcome):
+        judged, trust, scanned = allow_for_variation(outcome, variation, dilations)
+        final, final_trust = search.allow_for_misfit(judged, trust)
+        eta_doubt = _ETA_DOUBT_WITH_SHAPES * judged.state.eta
+    else:
+        judged = strict = search.refine(strict)
+        final, final_trust = search.allow_for_misfit(strict, trust := Trust())
+        eta_doubt = (strict.state.eta - final.state.eta) / 2
+    return _Fits(
+        strict=strict,
+        judged=judged,
+        judged_trust=trust,
+        final=final,
+        final_trust=final_trust,
+        scanned=scanned,
+        eta_doubt=eta_doubt,
+    )
+
+
 def _average(outcome: Outcome, step: Step, trust: Trust, *, vary_eta: bool) -> _Average:
     """Mix the fits at plausible η, or take the one fit if a Gaussian will do.
 
@@ -162,7 +164,59 @@ def _average(outcome: Outcome, step: Step, trust: Trust, *, vary_eta: bool) -> _
     # Where shapes vary, η has a doubt of its own that covers this.
     wider_sd = math.hypot(eta_sd, doubt * (trust.shapes is None))
     best = min(steps, key=lambda s: s.cost)
-    return _Average(best, power, np.hypot(sd, slide), slide, float(eta), wider_sd)
+    return _Average(
+        best, power, power_sd=np.hypot(sd, slide), slide=slide, eta=float(eta), eta_sd=wider_sd
+    )
+
+
+def _flags(
+    selection: Selection, outcome: Outcome, fits: _Fits, average: _Average
+) -> dict[str, bool]:
+    data, state, trust = outcome.data, average.best.state, fits.judged_trust
+    is_vague = doubts.eta_is_unidentified(average.eta, average.eta_sd, state.max_eta, data.count)
+    is_vague = is_vague or doubts.is_unsure(average.power, average.slide)
+    is_coloured = state.assumptions.colour is not None
+    is_blurred = is_coloured and doubts.is_unsure(average.power, average.power_sd)
+    is_law_given = not selection.dilations.learns_law
+    return {
+        "no_signal": False,
+        "eta_unidentified": selection.eta is None and is_vague,
+        "noise_unidentified": is_blurred or outcome.colour_is_in_doubt,
+        "poor_fit": doubts.fits_poorly(data, fits.judged.linear, trust, _shape_std(data, trust)),
+        "wrong_distribution": is_law_given and doubts.misses_the_law(data, fits.strict),
+        "near_nyquist": doubts.reaches_nyquist(data, average.best.linear.average),
+    }
+
+
+def _extras(
+    selection: Selection, outcome: Outcome, fits: _Fits, average: _Average
+) -> dict[str, Array | float]:
+    data, linear, state = outcome.data, average.best.linear, average.best.state
+    learns_eta = selection.eta is None
+    return {
+        "power_lower": data.scale * np.maximum(average.power - Z_95 * average.power_sd, 0),
+        "power_upper": data.scale * (average.power + Z_95 * average.power_sd),
+        "eta_std": average.eta_sd if learns_eta else 0.0,
+        "gain_std": state.gain_std,
+        "shape_std": _shape_std(data, fits.judged_trust),
+        "noise_level_std": _level_std(fits.final),
+        "line_power": selection.lines,
+        "scale_density": average.best.law.density(SCALES, average.eta),
+        "distribution_learned": state.assumptions.learns_law,
+        "amplitude_exponent": state.assumptions.power_exponent(state.unknowns) / 2 - 1,
+        "fitted_power": data.scale * (linear.average + linear.floor) + selection.lines,
+        "residual": _blank(linear.mean_residual * data.mean_weights(Trust()), data.first_bin),
+        "misfit": fits.strict.cost + outcome.cost_offset,
+        "eta_profile": _profile(fits.scanned) if learns_eta else np.full(TRIAL_ETAS.size, np.nan),
+    }
+
+
+def _profile(scanned: list[Step]) -> Array:
+    """Return the cost above the least at each trial η, and NaN at those that were not fitted."""
+    profile = np.full(TRIAL_ETAS.size, np.nan)
+    for trial in scanned:
+        profile[np.argmin(abs(TRIAL_ETAS - trial.state.eta))] = trial.cost
+    return profile - np.nanmin(profile)
 
 
 def _mixture(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:

@@ -93,43 +93,33 @@ class Measurements:
         self.level = detection.level / self.scale
         self.lines = np.zeros(self.n_bins) if lines is None else lines / self.scale
         self.level_variance = level_variance
-        self.is_coloured = is_coloured = bool(np.ptp(detection.floor) > 0)
-        # The rows' mean level is itself uncertain, even where the floor was given.
-        level_sd = self.floor[self.first_bin :].mean() * math.sqrt(level_variance / self.count)
-        self.floor_sd = math.hypot(detection.floor_sd / self.scale, level_sd)
-        self.floor_shape = self.floor / self.floor.mean() if is_coloured else np.ones(self.n_bins)
-        self.floor_is_given = noise is not None
-        self._noise_count = math.inf if noise is None else noise.count
+        self.is_coloured = bool(np.ptp(detection.floor) > 0)
+        # Under steady white noise the screen misses too little to matter.
+        self.hides_artefacts = bool(spectra.outlier_share and (self.is_coloured or level_variance))
         # The bins at zero and Nyquist are real, which doubles their variance.
         self._doubling = 2 / spectra.multiplicity
 
-        excess = excess_power(spectra, detection.floor) / self.scale
-        beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
-        smoothed = gaussian_filter1d(excess, sigma=1.5, mode="mirror")
-        self._power = np.maximum(np.maximum(smoothed, beyond_doubt), 0)
-        least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.125
-        self._least_floor = least_noise * _greatest_within_an_octave(self._power)
-        unsure = unsure_floor(self.floor)
-        if is_coloured and spectra.outlier_share:
-            # The screen also passes whatever a stretch of the signal might have been.
-            unsure = np.maximum(unsure, min(self.level.mean(), self.floor.mean()))
-        self._least_floor = np.maximum(self._least_floor, _UNSURE_IN_MEAN * unsure)
+        self.floor_is_given = noise is not None
+        self._noise_count = math.inf if noise is None else noise.count
+        self.floor_sd = self._floor_error(detection)
+        self.floor_shape = (
+            self.floor / self.floor.mean() if self.is_coloured else np.ones(self.n_bins)
+        )
+
+        self._power = self._rough_power(spectra, detection)
+        unsure = self._unsure_floor(spectra.outlier_share)
+        self._least_floor = self._least_assumed_floor(unsure)
         # A spline that misses a sharp feature also misses the bins around it.
         self.error_profile = maximum_filter1d(self._power, size=5) + _ERROR_EVERYWHERE
 
-        bands = _fitted_bands(spectra, detection, all_bands=is_coloured or level_variance > 0)
+        bands = _fitted_bands(spectra, detection, all_bands=self.is_coloured or level_variance > 0)
         self.edges = spectra.band_edges[bands.start : bands.stop + 1]
         self.bins = np.arange(self.edges[0], self.edges[-1])
         self.band_widths = np.diff(self.edges)
         self.covariance = spectra.band_covariance[bands, bands] / self.scale**2
         self.band_power = self.band_sums(self._power[self.bins])
         self._record_covariance = self._denoised_covariance()
-        hidden = self.band_sums(np.maximum(unsure - self.floor, 0)[self.bins])
-        self._known_error = self._line_error() + np.diag(hidden**2) + np.outer(hidden, hidden)
-        # Under steady white noise the screen misses too little to matter.
-        self.hides_artefacts = bool(spectra.outlier_share and (is_coloured or level_variance))
-        if self.hides_artefacts:
-            self._known_error += self._artefact_error(spectra.outlier_share)
+        self._known_error = self._unmodelled_error(unsure, spectra.outlier_share)
 
     def band_sums(self, by_bin: Array) -> Array:
         """Sum values on `bins` over each band."""
@@ -218,10 +208,41 @@ class Measurements:
             trust, mean_error=_cheapest(mean_cost), covariance_error=_cheapest(covariance_cost)
         )
 
+    def _floor_error(self, detection: Detection) -> float:
+        """The rows' mean level is itself uncertain, even where the floor was given."""
+        level_sd = self.floor[self.first_bin :].mean() * math.sqrt(self.level_variance / self.count)
+        return math.hypot(detection.floor_sd / self.scale, level_sd)
+
+    def _rough_power(self, spectra: Spectra, detection: Detection) -> Array:
+        """Return the mean less the floor, smoothed except where a peak is beyond doubt."""
+        excess = excess_power(spectra, detection.floor) / self.scale
+        beyond_doubt = excess - 3 * self.floor / math.sqrt(self.count)
+        smoothed = gaussian_filter1d(excess, sigma=1.5, mode="mirror")
+        return np.maximum(np.maximum(smoothed, beyond_doubt), 0)
+
+    def _unsure_floor(self, outlier_share: float) -> Array:
+        unsure = unsure_floor(self.floor)
+        if self.is_coloured and outlier_share:
+            # The screen also passes whatever a stretch of the signal might have been.
+            return np.maximum(unsure, min(self.level.mean(), self.floor.mean()))
+        return unsure
+
+    def _least_assumed_floor(self, unsure: Array) -> Array:
+        """Return the floor that the weights assume where the real one is lower."""
+        least_noise = _LEAST_NOISE * min(self.count / _MANY_RECORDS, 1) ** 0.125
+        beside_signal = least_noise * _greatest_within_an_octave(self._power)
+        return np.maximum(beside_signal, _UNSURE_IN_MEAN * unsure)
+
     def _noise_variance(self, added_floor: float, level_power: int = 1) -> Array:
         floor = np.maximum(self.floor, self._least_floor) + added_floor
         of_level = ((1 + self.level_variance) ** level_power - 1) * self.floor**2
         return self._doubling * (floor * (floor + 2 * (self._power + self.lines)) + of_level)
+
+    def _unmodelled_error(self, unsure: Array, outlier_share: float) -> Array:
+        """Return what lines, a few odd rows and missed artefacts may add to the covariance."""
+        hidden = self.band_sums(np.maximum(unsure - self.floor, 0)[self.bins])
+        error = self._line_error() + np.diag(hidden**2) + np.outer(hidden, hidden)
+        return error + self._artefact_error(outlier_share) if self.hides_artefacts else error
 
     def _line_error(self) -> Array:
         """A line beats with the signal and may vary in height, and the model has neither."""
