@@ -1,14 +1,15 @@
-"""The public functions: they check options, call the layers below and label what comes back."""
+"""The public functions, one to a module: each checks its options, calls down, and returns."""
 
-from daskmra.api.converting import convert
-from daskmra.api.estimates import estimate
-from daskmra.api.files import load, save
-from daskmra.api.merging import merge
-from daskmra.api.opening import open_observations
-from daskmra.api.recovering import recover_signal
-from daskmra.api.simulating import simulate
-from daskmra.api.summaries import summarize
-from daskmra.api.unbiasing import unbias
+from daskmra.api.convert import convert
+from daskmra.api.estimate import estimate
+from daskmra.api.load import load
+from daskmra.api.merge import merge
+from daskmra.api.open_observations import open_observations
+from daskmra.api.recover_signal import recover_signal
+from daskmra.api.save import save
+from daskmra.api.simulate import simulate
+from daskmra.api.summarize import summarize
+from daskmra.api.unbias import unbias
 
 __all__ = [
     "convert",

@@ -30,16 +30,25 @@ def convert(
     **flags: Any,
 ) -> None:
     """Copy the observations in each SOURCE, in turn, to a Zarr store that is quick to read."""
-    from daskmra.api.converting import convert_source
-    from daskmra.sources.opening import OpenOptions
+    from daskmra.results.stores import OutputStore
+    from daskmra.sources.opening import open_source
+    from daskmra.sources.options import OpenOptions
 
     cluster = Cluster.take_from(flags)
     opening = OpenOptions(**flags)
+    store = OutputStore(
+        path=output,
+        chunk_rows=chunk_rows,
+        append=append,
+        overwrite=overwrite,
+        timeout=cluster.timeout,
+        progress=progress,
+    )
+    store.check_writable(sources)
+    opened = open_source(sources, opening)
     with cluster.connected():
-        opened, total = convert_source(
-            sources, output, opening, chunk_rows, append, overwrite, cluster.timeout, progress
-        )
-    rows, samples = opened.data.shape[0], opened.data.shape[-1]
+        total = store.write(opened)
+    rows, samples = opened.n_rows, opened.n_samples
     if as_json:
         report = {"n_observations": total, "n_added": rows, "n_samples": samples, "dx": opened.dx}
         click.echo(json.dumps(report | {"notes": opened.notes}, indent=2))

@@ -3,9 +3,9 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from daskmra.api.files import StoredResult, load
 from daskmra.plotting.spectra import plot_estimate, plot_summary
 from daskmra.plotting.waveform import plot_waveform
+from daskmra.results.files import StoredResult, as_result
 from daskmra.results.variables import KINDS, check_format
 
 _PLOTS = {"summary": plot_summary, "estimate": plot_estimate, "waveform": plot_waveform}
@@ -15,8 +15,19 @@ def plot(result: StoredResult) -> Figure:
     """Draw a result, given as a Dataset or a path, with a row for each further label.
 
     The figure belongs to no window. A notebook shows it; a script calls its `savefig`.
+
+    Args:
+        result: A summary, an estimate or a waveform, or the path of one.
+
+    Returns:
+        A matplotlib Figure.
+
+    Examples:
+        >>> import daskmra
+        >>> rows = daskmra.simulate("f1", 500, eta=0.1, noise_std=0.5, seed=0)
+        >>> daskmra.plot(daskmra.estimate(rows)).savefig("estimate.png")
     """
     if not isinstance(result, xr.Dataset):
-        result = load(result)
+        result = as_result(result, KINDS)
     check_format(result, KINDS, "the result")
     return _PLOTS[result.attrs["daskmra_kind"]](result)

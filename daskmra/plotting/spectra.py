@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskmra.api.summaries import detrend_of
 from daskmra.inversion.detrending import first_fitted_bin
 from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
+from daskmra.results.summary import detrend_of
 from daskmra.results.variables import Axis
 
 # An axis spans what exceeds this share of the peak. Less shows faint tails, and squeezes the peak.

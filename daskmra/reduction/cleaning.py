@@ -11,7 +11,7 @@ from daskmra.errors import DaskmraError, check_choice
 Detrend = Literal["constant", "linear"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Cleaning:
     """The options that change what a row contributes to a summary."""
 
@@ -22,6 +22,8 @@ class Cleaning:
 
     def __post_init__(self) -> None:
         check_choice("detrend", self.detrend, (None, "constant", "linear"))
+        for name in ("skip_invalid", "zero_pad", "keep_outliers"):
+            object.__setattr__(self, name, bool(getattr(self, name)))
 
     @property
     def may_make_steps(self) -> bool:

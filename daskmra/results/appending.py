@@ -18,12 +18,13 @@ from zarr.storage import LocalStore
 
 from daskmra.atomic import scratch_beside
 from daskmra.errors import DaskmraError, warn
-from daskmra.sources.arrange import Observations
 from daskmra.sources.catalog import Catalog
 from daskmra.sources.file import File
 from daskmra.sources.formats import list_store
 from daskmra.sources.join import check_alike, join
-from daskmra.sources.opening import OpenOptions, open_source
+from daskmra.sources.observations import Observations
+from daskmra.sources.opening import open_source
+from daskmra.sources.options import OpenOptions
 from daskmra.sources.readers import StoredRows
 from daskmra.storable import plain_label
 from daskmra.zarr_store.writer import quiet_about_consolidation, write_dataset, write_rows
@@ -35,11 +36,11 @@ def append_observations(
     new: Observations, store: Path, variable: str, *, progress: bool, timeout: float
 ) -> int:
     """Add `new`, with its labels, to the end of a store. Return the number of rows in it."""
-    catalog = list_store(File(str(store)), False)
-    old = open_source(store, OpenOptions(variable, row_labels=True, names_are_hints=True))
+    catalog = list_store(File(str(store)), allow_missing_chunks=False)
+    old = open_source(store, OpenOptions(variable=variable, names_are_hints=True))
     _check_appendable(old, new, catalog, store)
     labels = _extended_labels(old, new, catalog, store)
-    rows = join([old, new], None, str(store), row_labels=False).array.data
+    rows = join([old, new], names=None, source=str(store)).values
     folder = store / str(old.name)
     metadata = folder / ("zarr.json" if (folder / "zarr.json").exists() else ".zarray")
     before = metadata.read_bytes()
@@ -90,15 +91,15 @@ def _extended_labels(
     """Return the store's arrays that must grow with its rows, grown."""
     rows, n_old, n_new = old.dims[0], old.data.shape[0], new.data.shape[0]
     for name, entry in catalog.entries.items():
-        is_label = name in old.coords and entry.dims == (rows,)
+        is_label = name in old.labels and entry.dims == (rows,)
         if rows in (entry.dims or ()) and name != old.name and not is_label:
             raise DaskmraError(
                 f"Cannot append to {store}: its array {name!r} also runs along {rows!r}, and would "
                 "be left short. Convert it and the new data together, to a new store."
             )
     labels = {}
-    for name, stored in old.coords.items():
-        given = new.coords.get(new.dims[0] if name == rows else name)
+    for name, stored in old.labels.items():
+        given = new.labels.get(new.dims[0] if name == rows else name)
         if given is not None and given.dims not in ((), new.dims[:1]):
             given = None
         is_shared = stored.ndim == 0 and (given is None or given.equals(stored))

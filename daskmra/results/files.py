@@ -1,4 +1,4 @@
-"""Summaries and estimates to and from files."""
+"""Results to and from files."""
 
 import csv
 import os
@@ -11,10 +11,14 @@ import xarray as xr
 
 from daskmra.atomic import staged
 from daskmra.errors import DaskmraError
+from daskmra.results.variables import Kind, check_format
 from daskmra.sources.locate import Target, expand
 from daskmra.storable import plain_label, storable
+from daskmra.urls import redact
 from daskmra.zarr_store.array import open_store
 from daskmra.zarr_store.writer import write_dataset
+
+StoredResult = xr.Dataset | str | os.PathLike[str]
 
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -76,6 +80,16 @@ def _texts(columns: dict[str, Any]) -> set[str]:
 
 def _as_text(label: str) -> str:
     return f"'{label}" if _NOT_PLAIN_TEXT.fullmatch(label) else label
+
+
+def as_result(result: StoredResult, kinds: tuple[Kind, ...]) -> xr.Dataset:
+    """Return a result of one of these kinds in memory, from a Dataset or a path."""
+    if isinstance(result, str | os.PathLike):
+        stored = read_result(result)
+        check_format(stored, kinds, redact(os.fspath(result)))
+        return stored
+    check_format(result, kinds, f"the {type(result).__name__} given")
+    return result.compute()
 
 
 def read_result(path: str | os.PathLike[str]) -> xr.Dataset:

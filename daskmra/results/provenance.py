@@ -8,7 +8,7 @@ import xarray as xr
 
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.results.variables import VARIABLES, Axis, format_attrs
-from daskmra.sources.opening import Observations
+from daskmra.sources.observations import Observations
 from daskmra.storable import plain_attrs, plain_label
 
 _OUR_NAMES = {*VARIABLES, *(dim for variable in VARIABLES.values() for dim in variable.dims)}

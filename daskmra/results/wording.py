@@ -10,6 +10,7 @@ from daskmra.results.variables import Axis
 
 # A peak of the law counts if it stands this far above the valley beside it, as a share of the top.
 _LEAST_PROMINENCE = 0.2
+# A law is learned too roughly for less skewness than this to be worth naming.
 _CLEAR_SKEW = 0.5
 _MOST_LINES_LISTED = 6
 

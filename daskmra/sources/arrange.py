@@ -2,16 +2,14 @@
 
 import math
 import re
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from daskmra.errors import DaskmraError
-from daskmra.rows import RowReader, as_dask
 from daskmra.sources.axes import (
     MAX_SAMPLES,
     Arrangement,
@@ -21,62 +19,14 @@ from daskmra.sources.axes import (
     role_of,
 )
 from daskmra.sources.decoding import PACKING_ATTRS, Decoding
-from daskmra.sources.source_array import MOST_LABELS, OpenOptions, SourceArray
+from daskmra.sources.observations import ROW_DIM, SAMPLE_DIM, Observations
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.source_array import MOST_LABELS, SourceArray
 from daskmra.sources.spacing import Positions, check_even, runs_one_way
 
+# Past these, the axes are more likely mistaken than meant: fits take hours, or a row a GiB.
 MAX_ESTIMATES = 4096
 MAX_ROW_VALUES = 2**27
-# Opened observations carry their roles, so that opening them again gives the same.
-SAMPLE_DIM, ROW_DIM = "daskmra_sample_dim", "daskmra_row_dim"
-
-
-@dataclass(frozen=True)
-class Observations:
-    """An opened source.
-
-    Attributes:
-        data: Lazy values of shape (rows, *further, samples), with samples ascending.
-        dx: Spacing of the samples.
-        sample_units: Units of `dx`, or "".
-        has_spacing: False if `dx` is 1 only for want of anything better.
-        source: Where the data came from, free of credentials.
-        outer_attrs: The attributes of the file or Dataset around the array.
-        pooled: The dimensions that were folded into the rows.
-        notes: What was assumed in opening it, as sentences for the report.
-        truth: `true_power` and `true_signal`, perhaps lazy, where the source holds them.
-    """
-
-    data: RowReader | da.Array
-    dims: tuple[str, ...]
-    coords: dict[str, xr.Variable]
-    name: str | None
-    attrs: dict[str, Any]
-    dx: float
-    sample_units: str
-    has_spacing: bool
-    source: str
-    outer_attrs: dict[str, Any] = field(default_factory=dict)
-    pooled: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    truth: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def value_units(self) -> str:
-        return str(self.attrs.get("units", ""))
-
-    @cached_property
-    def array(self) -> xr.DataArray:
-        data = as_dask(self.data) if isinstance(self.data, RowReader) else self.data
-        coords = dict(self.coords)
-        samples = self.dims[-1]
-        if self.has_spacing and not any(v.dims == (samples,) for v in coords.values()):
-            units = {"units": self.sample_units} if self.sample_units else {}
-            coords[samples] = xr.Variable(samples, np.arange(data.shape[-1]) * self.dx, units)
-        # An index would load a lazy coordinate.
-        lazy = {name: coords.pop(name) for name in self.dims if _is_lazy(coords.get(name))}
-        attrs = self.attrs | {ROW_DIM: self.dims[0], SAMPLE_DIM: samples}
-        array = xr.DataArray(data, coords, self.dims, attrs=attrs).rename(self.name)
-        return array.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else array
 
 
 @dataclass(frozen=True)
@@ -103,10 +53,12 @@ def arrange(found: SourceArray, options: OpenOptions) -> Observations:
     _check_limit(found, row_values, MAX_ROW_VALUES, "values a row", "Select fewer")
 
     names = _names(found, roles)
+    coords = partial(_coords, found, roles, names, spacing)
     return Observations(
         data=found.arrange(roles, Decoding.of(found.attrs, found.source)),
         dims=tuple(names[dim] for dim in (roles.rows, *roles.further, samples)),
-        coords=_coords(found, roles, names, spacing, options.row_labels),
+        coords=coords(of_rows=False),
+        read_row_labels=partial(coords, of_rows=True),
         name=found.name,
         attrs={name: value for name, value in found.attrs.items() if name not in PACKING_ATTRS},
         dx=spacing.dx,
@@ -300,7 +252,8 @@ def _coords(
     roles: Arrangement,
     names: dict[str, str],
     spacing: _Spacing,
-    row_labels: bool,
+    *,
+    of_rows: bool,
 ) -> dict[str, xr.Variable]:
     folded = {dim: found.sizes[dim] for dim in (roles.rows, *roles.pooled)}
     position = _position_label(found, roles.samples)
@@ -309,9 +262,8 @@ def _coords(
         on_rows = not folded.keys().isdisjoint(label.dims)
         if roles.samples in label.dims and not (name == position and spacing.is_from_coordinate):
             continue
-        if on_rows and (
-            not row_labels or (roles.pooled and math.prod(folded.values()) > MOST_LABELS)
-        ):
+        is_too_long = on_rows and roles.pooled and math.prod(folded.values()) > MOST_LABELS
+        if on_rows != of_rows or is_too_long:
             continue
         variable = label.read()
         if on_rows and roles.pooled:
@@ -323,7 +275,3 @@ def _coords(
         dims = [names[str(dim)] for dim in variable.dims]
         coords[names.get(name, name)] = xr.Variable(dims, variable.data, variable.attrs)
     return coords
-
-
-def _is_lazy(variable: xr.Variable | None) -> bool:
-    return variable is not None and variable.chunks is not None

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from daskmra.errors import DaskmraError
 from daskmra.sources.spacing import Positions
 
+# A record is transformed whole, and one this long already takes some hundreds of MiB.
 MAX_SAMPLES = 2**24
-
-Pool = bool | str | Sequence[str]
 
 _POSITION_WORDS = (
     "time t x sample lag delay offset tau tick position distance depth range wavelength "

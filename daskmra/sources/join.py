@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -10,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from daskmra.errors import DaskmraError
-from daskmra.rows import RowReader, as_dask
-from daskmra.sources.arrange import Observations
+from daskmra.rows import RowReader
+from daskmra.sources.observations import Observations
 from daskmra.sources.readers import JoinedRows
 from daskmra.sources.source_array import MOST_LABELS
 
@@ -20,7 +21,7 @@ SAME_SPACING = 1e-6
 
 
 def join(
-    parts: Sequence[Observations], names: Sequence[str] | None, source: str, row_labels: bool
+    parts: Sequence[Observations], *, names: Sequence[str] | None, source: str
 ) -> Observations:
     """Put the parts' rows end to end, each labelled with the name of its file."""
     first = parts[0]
@@ -29,22 +30,16 @@ def join(
     for part in parts[1:]:
         check_alike(first, part, same_length=not may_pad)
     longest = max(parts, key=lambda part: part.data.shape[-1])
-    rows = longest.dims[0]
     coords = {
         name: variable
         for name, variable in longest.coords.items()
-        if rows not in variable.dims
-        and (longest.dims[-1] in variable.dims or all(_has(p, name, variable) for p in parts))
+        if longest.dims[-1] in variable.dims or all(_has(p, name, variable) for p in parts)
     }
-    counts = [part.data.shape[0] for part in parts]
-    if row_labels and sum(counts) <= MOST_LABELS:
-        coords |= _row_labels(parts, rows, skip=set(coords))
-        if names is not None:
-            coords.setdefault("file", xr.Variable(rows, np.repeat(np.array(names), counts)))
     return replace(
         longest,
         data=_joined_data(parts, longest.data.shape[-1]),
         coords=coords,
+        read_row_labels=partial(_row_labels, parts, names, longest.dims[0], skip=set(coords)),
         attrs=shared_attrs([part.attrs for part in parts]),
         outer_attrs=shared_attrs([part.outer_attrs for part in parts]),
         source=source,
@@ -120,18 +115,25 @@ def _is_same(one: Any, other: Any) -> bool:
     return repr(a) == repr(b)
 
 
-def _row_labels(parts: Sequence[Observations], rows: str, skip: set[str]) -> dict[str, xr.Variable]:
+def _row_labels(
+    parts: Sequence[Observations], names: Sequence[str] | None, rows: str, skip: set[str]
+) -> dict[str, xr.Variable]:
     """Return the labels that every part has for its rows, or as one value for them all."""
+    counts = [part.n_rows for part in parts]
+    if sum(counts) > MOST_LABELS:
+        return {}
     labels = {}
-    for name, first in parts[0].coords.items():
+    for name, first in parts[0].labels.items():
         pieces = [
-            np.broadcast_to(part.coords[name].values, part.data.shape[:1])
+            np.broadcast_to(part.labels[name].values, part.n_rows)
             for part in parts
-            if name in part.coords and part.coords[name].dims in ((), part.dims[:1])
+            if name in part.labels and part.labels[name].dims in ((), part.dims[:1])
         ]
         kinds = {"f" if piece.dtype.kind in "iu" else piece.dtype.kind for piece in pieces}
         if name not in skip and len(pieces) == len(parts) and len(kinds) == 1:
             labels[name] = xr.Variable(rows, np.concatenate(pieces), first.attrs)
+    if names is not None and "file" not in skip:
+        labels.setdefault("file", xr.Variable(rows, np.repeat(np.array(names), counts)))
     return labels
 
 
@@ -141,7 +143,7 @@ def _joined_data(parts: Sequence[Observations], n_samples: int) -> RowReader | d
         return JoinedRows(readers)
     arrays = []
     for part in parts:
-        array = as_dask(part.data) if isinstance(part.data, RowReader) else part.data
+        array = part.values
         if short := n_samples - array.shape[-1]:
             padding = da.full((*array.shape[:-1], short), np.nan, dtype=np.float32)
             array = da.concatenate([array, padding], axis=-1)

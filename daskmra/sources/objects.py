@@ -15,14 +15,13 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES
 from daskmra.sources.axes import Arrangement
 from daskmra.sources.decoding import Decoding
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.selection import choose_array, refuse_results
 from daskmra.sources.source_array import (
     TRUTHS,
     Label,
-    OpenOptions,
     SourceArray,
-    choose_array,
     rate_among,
-    refuse_results,
 )
 
 

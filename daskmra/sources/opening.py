@@ -12,15 +12,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError, warn
-from daskmra.sources.arrange import Observations, arrange
+from daskmra.sources.arrange import arrange
 from daskmra.sources.join import join
 from daskmra.sources.locate import Target, expand
 from daskmra.sources.objects import find_in_object
-from daskmra.sources.source_array import OpenOptions
+from daskmra.sources.observations import Observations
+from daskmra.sources.options import OpenOptions
 from daskmra.sources.stored_arrays import find_in_catalog
 from daskmra.urls import redact, resolve
-
-__all__ = ["Observations", "OpenOptions", "Source", "open_source"]
 
 OneSource = str | os.PathLike[str] | xr.DataArray | xr.Dataset | NDArray[Any] | da.Array
 Source = OneSource | Sequence[OneSource]
@@ -48,7 +47,7 @@ def open_source(source: Source, options: OpenOptions) -> Observations:
     names = None
     if all(isinstance(member, Target) for member in members):
         names = _short_names([PurePath(str(member.file)).parts for member in members])
-    return join(parts, names, described, options.row_labels)
+    return join(parts, names=names, source=described)
 
 
 def _short_names(paths: list[tuple[str, ...]]) -> list[str]:

@@ -15,17 +15,16 @@ from daskmra.rows import RowReader
 from daskmra.sources.axes import Arrangement, role_of
 from daskmra.sources.catalog import Catalog, Entry, Storage
 from daskmra.sources.decoding import Decoding
+from daskmra.sources.options import OpenOptions
 from daskmra.sources.readers import StoredRows
+from daskmra.sources.selection import choose_entry, refuse_results
 from daskmra.sources.source_array import (
     MOST_LABELS,
     TRUTHS,
     Label,
-    OpenOptions,
     SourceArray,
-    choose_array,
     is_rate_name,
     rate_among,
-    refuse_results,
 )
 from daskmra.storable import as_text
 
@@ -34,7 +33,7 @@ def find_in_catalog(
     catalog: Catalog, file: str, options: OpenOptions, least_ndim: int
 ) -> SourceArray:
     refuse_results(catalog.group_attrs.get("", {}), file)
-    path = _choose(catalog, file, options, least_ndim)
+    path = choose_entry(catalog, file, options, least_ndim)
     entry = catalog.entries[path]
     if len(entry.shape) == least_ndim == 1:
         entry = entry.as_one_row()
@@ -81,36 +80,6 @@ def find_in_catalog(
         notes=tuple(catalog.notes),
         truth={name: nearby[name].load() for name in truths},
     )
-
-
-def _choose(catalog: Catalog, file: str, options: OpenOptions, least_ndim: int) -> str:
-    if options.variable is None and catalog.default is not None:
-        options = replace(options, variable=catalog.default)
-    auxiliary = {
-        name
-        for entry in catalog.entries.values()
-        for key in ("coordinates", "bounds")
-        for name in str(entry.attrs.get(key, "")).split()
-    }
-    data = {
-        name
-        for name, entry in catalog.entries.items()
-        if entry.dtype.kind in "iufc"
-        and posixpath.basename(name) not in {*auxiliary, *(entry.dims or ())}
-    }
-    if least_ndim == 1 and len(data) > 1:
-        data = {name for name in data if role_of(posixpath.basename(name)) != "samples"} or data
-    shapes = {name: entry.shape for name, entry in catalog.entries.items()}
-    has_matrix = any(len(shapes[name]) >= 2 for name in data)
-    for name, reason in catalog.refused.items():
-        if options.variable is None:
-            # Damage could be hiding the very array that the user means.
-            is_wanted = not has_matrix or reason.startswith("its metadata")
-        else:
-            is_wanted = name == "" or f"/{name}".endswith(f"/{options.variable}")
-        if is_wanted:
-            raise catalog.refusal(name, file)
-    return choose_array(shapes, data, options, file, least_ndim)
 
 
 def _labels(

@@ -1,5 +1,6 @@
 """The manual's code runs as written, its links lead somewhere, and it names every option."""
 
+import doctest
 import inspect
 import re
 import shlex
@@ -87,3 +88,16 @@ def test_every_option_and_variable_is_documented():
             assert parameter.kind != parameter.KEYWORD_ONLY or f"`{name}`" in reference, name
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     assert not [name for name in VARIABLES.keys() - {"x"} if f"`{name}`" not in manual]
+
+
+@pytest.mark.parametrize("name", [name for name in daskmra.__all__ if name[0].islower()])
+def test_help_explains_every_argument_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    function = getattr(daskmra, name)
+    arguments = inspect.getdoc(function).partition("Args:\n")[2].partition("\n\n")[0]
+    explained = re.findall(r"^    (\w+): ", arguments, re.M)
+    assert explained == list(inspect.signature(function).parameters)
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {}, name, None, None)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted > 0
+    assert outcome.failed == 0

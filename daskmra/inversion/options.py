@@ -1,20 +1,24 @@
 """The options of the in-memory fit."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import numbers
+import os
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain
 from typing import Any, Literal
 
 from daskmra.dilations import Dilations, Distribution, Normalization
 from daskmra.errors import DaskmraError, check_choice, check_number
 from daskmra.inversion.adaptive import MAX_SAMPLES
-from daskmra.results.labels import Where
 
 Method = Literal["adaptive", "paper"]
 Distributions = Distribution | Sequence[Distribution]
 Normalizations = Normalization | Sequence[Normalization]
 
+# Shorter records have too few bins to tell a stretch from noise.
 MIN_SAMPLES = 16
 
 
@@ -49,24 +53,31 @@ class Laws:
     def __iter__(self) -> Iterator[Dilations]:
         return chain.from_iterable(self.grid)
 
-    def at(self, where: Where) -> Dilations:
+    def at(self, where: Mapping[Hashable, int]) -> Dilations:
         return self.grid[where.get("distribution", 0)][where.get("normalization", 0)]
 
     def recorded(self) -> dict[str, Any]:
         return self.grid[0][0].option_values | self.labels
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """The options of `unbias`, checked on creation so that no pass is spent on a mistake."""
 
-    method: Method
+    method: Method = "adaptive"
     eta: float | None
     noise_std: float | None
-    smoothing: float | None
-    positive_transform: bool
-    wavelet_features: bool
-    laws: Laws
+    noise: Any = field(repr=False)
+    smoothing: float | None = None
+    positive_transform: bool = False
+    wavelet_features: bool = False
+    distribution: Distributions
+    normalization: Normalizations
+    keep_outliers: bool = False
+
+    @cached_property
+    def laws(self) -> Laws:
+        return Laws.of(self.distribution, self.normalization)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("adaptive", "paper"))
@@ -81,6 +92,7 @@ class FitOptions:
         for name, limit in limits.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_number(name, value, below=limit))
+        _check_one_noise_model(self.noise_std, self.noise)
 
     def check_size(self, n_samples: int) -> None:
         if n_samples < MIN_SAMPLES:
@@ -96,9 +108,33 @@ class FitOptions:
             )
 
     def recorded(self) -> dict[str, Any]:
-        plain = {name: value for name, value in vars(self).items() if name != "laws"}
+        """Return the options as an estimate's attributes hold them."""
+        plain = {
+            "method": self.method,
+            "eta": self.eta,
+            "noise_std": self.noise_std,
+            "smoothing": self.smoothing,
+            "positive_transform": bool(self.positive_transform),
+            "wavelet_features": bool(self.wavelet_features),
+        }
         if self.method == "paper":
             # It learns no law, so "auto" stands for the paper's.
             law = self.laws.at({})
             return plain | {"distribution": law.name, "normalization": law.normalization}
         return plain | self.laws.recorded()
+
+
+def _check_one_noise_model(noise_std: float | None, noise: object) -> None:
+    if _is_number(noise):
+        raise DaskmraError(
+            f"noise takes signal-free recordings; got {noise}. For the sd of white noise, give "
+            "noise_std (--noise-std)."
+        )
+    if noise_std is not None and noise is not None:
+        raise DaskmraError("Both noise_std and noise say what the noise is. Give only one of them.")
+
+
+def _is_number(noise: object) -> bool:
+    if isinstance(noise, str):
+        return re.fullmatch(r"[\d.]+(e-?\d+)?", noise) is not None and not os.path.exists(noise)
+    return isinstance(noise, numbers.Real)

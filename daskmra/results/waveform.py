@@ -8,7 +8,7 @@ import xarray as xr
 from daskmra.results.labels import each_label
 from daskmra.results.provenance import label_name
 from daskmra.results.variables import Axis
-from daskmra.sources.opening import Observations
+from daskmra.sources.observations import Observations
 from daskmra.storable import plain_label
 from daskmra.waveform.recovery import Recovery
 from daskmra.waveform.shapes import aligned

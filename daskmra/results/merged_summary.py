@@ -1,35 +1,24 @@
 """Joining summaries."""
 
 import json
-import os
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from daskmra.api.files import StoredResult
-from daskmra.api.screening import as_summary, screened_rows
-from daskmra.api.summaries import check_comparable, edges_of, label_moments
 from daskmra.errors import DaskmraError, warn
-from daskmra.reduction.moments import Moments, merge_moments
+from daskmra.reduction.moments import merge_moments
 from daskmra.results.notes import distinct_lines
+from daskmra.results.outliers import screened_rows
+from daskmra.results.summary import check_comparable, label_moments, moments_of
 from daskmra.results.variables import Axis, format_attrs
 from daskmra.sources.join import shared_attrs
 
 
-def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:
-    """Return the summary of all the data behind `summaries`, given as Datasets or paths.
-
-    They must share their grid, units, detrending and further dimensions. The labels of a further
-    dimension may come in any order, and the result has the first summary's.
-    """
-    if isinstance(summaries, xr.Dataset | str | os.PathLike):
-        summaries = [summaries]
-    parts = [as_summary(summary) for summary in summaries]
-    if not parts:
-        raise DaskmraError("There is nothing to merge. Give at least one summary.")
+def comparable_parts(summaries: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Return the summaries with their labels in one order, refusing any that do not match."""
+    parts = list(summaries)
     first = parts[0]
     for number, part in enumerate(parts[1:], start=2):
         pair = f"Summaries 1 and {number}"
@@ -37,10 +26,15 @@ def merge(summaries: Iterable[StoredResult]) -> xr.Dataset:
         parts[number - 1] = _in_order_of(first, part, pair)
     if len({part["mean_power"].values.tobytes() for part in parts}) < len(parts):
         warn("The same summary was given twice, so its rows count twice. Give each one once.")
+    return parts
 
+
+def merged_summary(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Return the summary of all the rows of what `comparable_parts` gave."""
+    first = parts[0]
     further = first["n_observations"].dims
-    moments = merge_moments([_moments_of(part, further) for part in parts])
-    screened = merge_moments([_moments_of(screened_rows(part), further) for part in parts])
+    moments = merge_moments([moments_of(part, further) for part in parts])
+    screened = merge_moments([moments_of(screened_rows(part), further) for part in parts])
     merged = label_moments(moments, screened=screened, axis=Axis.of(first), further=further)
     for name in (*first.coords, "true_power"):
         if name not in merged.variables and all(_same(part, first, name) for part in parts):
@@ -86,17 +80,3 @@ def _in_order_of(first: xr.Dataset, other: xr.Dataset, pair: str) -> xr.Dataset:
 
 def _same(one: xr.Dataset, other: xr.Dataset, name: Any) -> bool:
     return name in one and name in other and one[name].variable.equals(other[name].variable)
-
-
-def _moments_of(summary: xr.Dataset, further: tuple[Any, ...]) -> Moments:
-    summary = summary.transpose(*further, "frequency", "band", "other_band")
-    dx = Axis.of(summary).dx
-    count = summary["n_observations"].values.astype(np.int64)
-    mean = summary["mean_power"].values / dx**2
-    return Moments(
-        count=count,
-        skipped=summary["n_skipped"].values.astype(np.int64),
-        mean=mean,
-        band_mean=np.add.reduceat(mean, edges_of(summary)[:-1], axis=-1),
-        band_scatter=summary["band_covariance"].values * (count - 1)[..., None, None] / dx**4,
-    )

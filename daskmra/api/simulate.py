@@ -1,31 +1,19 @@
 """Simulated observations, labelled as real ones are."""
 
-import json
 import math
 import secrets
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
-from daskmra._version import __version__
 from daskmra.dilations import Dilations, Distribution, Normalization
-from daskmra.errors import check_choice, check_integer, check_number
-from daskmra.results.variables import Axis
+from daskmra.errors import check_integer, check_number
+from daskmra.results.simulated import label_simulation, precision_of, signal_on_grid
 from daskmra.rows import as_dask
 from daskmra.simulation.model import Model, SimulatedRows, warn_if_grid_distorts
-from daskmra.simulation.paper_signals import paper_signal
 from daskmra.simulation.signals import (
     Function,
-    Grid,
-    Signal,
-    SpatialSignal,
-    check_samples,
-    from_samples,
 )
-from daskmra.sources.spacing import Positions, check_even
-
-_PAPER_SAMPLES, _PAPER_DX = 1024, 1 / 32
 
 
 def simulate(
@@ -67,19 +55,16 @@ def simulate(
 
     Returns:
         A Dataset of lazy `observations`, with `true_signal` and `true_power`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import daskmra
+        >>> rows = daskmra.simulate(lambda x: np.exp(-x**2), 10**6, eta=0.1, noise_std=2, seed=0)
+        >>> rows["observations"].shape
+        (1000000, 1024)
     """
-    if dx is None:
-        dx = _spacing_of(signal) or _PAPER_DX
-        if dx < 0:
-            signal, dx = np.asarray(signal)[::-1], -dx
-    if not (isinstance(signal, str) or callable(signal)):
-        signal = check_samples(signal)
-    if n_samples is None:
-        n_samples = max(4, signal.size) if isinstance(signal, np.ndarray) else _PAPER_SAMPLES
-    grid = Grid(
-        check_integer("n_samples", n_samples, least=4), check_number("dx", dx, positive=True)
-    )
-    precision = _precision(dtype)
+    hidden, grid = signal_on_grid(signal, n_samples=n_samples, dx=dx)
+    precision = precision_of(dtype)
     dilations = Dilations.of(distribution, normalization)
     settings = {
         "eta": check_number("eta", eta, below=dilations.eta_limit),
@@ -88,52 +73,13 @@ def simulate(
         "max_shift": grid.length / 2 if max_shift is None else check_number("max_shift", max_shift),
     }
     seed = secrets.randbits(48) if seed is None else check_integer("seed", seed, least=0)
-    model = Model(_as_signal(signal, grid), grid, dilations, seed=seed, **settings)
+    model = Model(hidden, grid, dilations, seed=seed, **settings)
     rows = SimulatedRows(model, check_integer("n_observations", n_observations, least=1), precision)
     if chunk_rows is not None:
         check_integer("chunk_rows", chunk_rows, least=1)
-    true_signal = model.signal.samples(grid)
     warn_if_grid_distorts(model)
 
-    axis = Axis(grid.n_samples, grid.dx)
     name = signal if isinstance(signal, str) else "given by the user"
     law = {"distribution": dilations.name, "normalization": normalization}
-    return xr.Dataset(
-        {
-            "observations": axis.label("observations", as_dask(rows, chunk_rows)),
-            "true_signal": axis.label("true_signal", true_signal),
-            "true_power": axis.label("true_power", np.abs(np.fft.rfft(true_signal) * grid.dx) ** 2),
-        },
-        coords={"x": axis.label("x", grid.x), **axis.frequency_coords()},
-        attrs={
-            "daskmra_version": __version__,
-            "simulation": json.dumps({"signal": name, "seed": seed, **settings, **law}),
-        },
-    )
-
-
-def _spacing_of(signal: object) -> float | None:
-    if not isinstance(signal, xr.DataArray) or signal.ndim != 1:
-        return None
-    name = str(signal.dims[0])
-    positions = Positions.of(signal[name].variable) if name in signal.coords else None
-    if positions is None or signal.size < 2:
-        return None
-    check_even(positions, signal[name].variable, name, "the signal")
-    return positions.step
-
-
-def _precision(dtype: DTypeLike) -> np.dtype[np.floating]:
-    try:
-        name = np.dtype(dtype).name
-    except TypeError:
-        name = str(dtype)
-    check_choice("dtype", name, ("float32", "float64"))
-    # Going by the name drops a foreign byte order, in which NumPy cannot draw.
-    return np.dtype(name)
-
-
-def _as_signal(signal: str | Function | ArrayLike, grid: Grid) -> Signal:
-    if isinstance(signal, str):
-        return paper_signal(signal, grid)
-    return SpatialSignal(signal) if callable(signal) else from_samples(signal, grid.dx)
+    recorded = {"signal": name, "seed": seed, **settings, **law}
+    return label_simulation(model, as_dask(rows, chunk_rows), recorded)

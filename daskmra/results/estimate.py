@@ -8,122 +8,73 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from daskmra.api.files import StoredResult
-from daskmra.api.fit_options import Distributions, FitOptions, Laws, Method, Normalizations
-from daskmra.api.noise import check_one_noise_model, matched_noise, noise_summary
-from daskmra.api.screening import as_summary, has_many_outliers, screened_rows, with_nothing_aside
-from daskmra.api.summaries import detrend_of, edges_of
 from daskmra.dilations import Dilations
 from daskmra.errors import DaskmraError
 from daskmra.inversion.adaptive import SCALES, TRIAL_ETAS, fit_adaptive
 from daskmra.inversion.detrending import allow_for_detrending
+from daskmra.inversion.options import FitOptions, Laws
 from daskmra.inversion.paper import fit_paper, signal_from_power
 from daskmra.inversion.problem import Noise, Spectra
 from daskmra.inversion.smoothing import excess_power, rule_width, smooth
 from daskmra.inversion.wavelets import unbias_wavelet_invariants, wavelet_invariants
-from daskmra.results.doubts import warn_of_doubts
 from daskmra.results.labels import each_label, opening_words
+from daskmra.results.noise import matched_noise
 from daskmra.results.notes import NEVER_SCREENED, has_note, with_notes
+from daskmra.results.outliers import has_many_outliers, screened_rows, with_nothing_aside
+from daskmra.results.summary import detrend_of, edges_of
 from daskmra.results.variables import Axis, format_attrs
-from daskmra.sources.opening import Source
 
+# Fewer rows leave the covariance, from which η is learned, with almost no rank.
 MIN_ROWS_TO_LEARN_ETA = 8
 # Rows set aside beyond this share are of another kind, and say nothing of artefacts missed.
 _MOST_ARTEFACTS = 0.03
 
 
-def unbias(
-    summary: StoredResult,
-    *,
-    method: Method = "adaptive",
-    eta: float | None = None,
-    noise_std: float | None = None,
-    noise: Source | None = None,
-    smoothing: float | None = None,
-    positive_transform: bool = False,
-    wavelet_features: bool = False,
-    distribution: Distributions = "auto",
-    normalization: Normalizations = "auto",
-    keep_outliers: bool = False,
-) -> xr.Dataset:
-    """Estimate the hidden signal's power spectrum from a summary, in memory.
-
-    Args:
-        summary: What `summarize` or `merge` returned, or a path to it.
-        method: "adaptive", or "paper" for the estimator of Hirn & Little.
-        eta: Standard deviation of the dilations; learned if None. 0 means no dilation.
-        noise_std: Standard deviation of the noise per sample, which declares it white. If None,
-            the noise is learned, with any colour and lines that the data show.
-        noise: Signal-free recordings or their summary, whose spectrum is then the noise's.
-        smoothing: The Gaussian's width L in units of ω; by default the paper's rule sets it. It
-            shapes the paper's estimate, and `smoothed_power` under either method.
-        positive_transform: Declare that the signal's Fourier transform is real and not
-            negative, which adds the `signal` itself to the estimate.
-        wavelet_features: Add the hidden signal's unbiased wavelet invariants, ‖f ∗ ψ_λ‖².
-        distribution: The shape of the law of τ. "auto" is uniform unless the data reject that, and
-            is then learned. "uniform", "normal", "triangular" or a SciPy distribution is forced.
-            A record's scale is 1 − τ, so a long right tail means a few very short records. Its
-            mean is moved to 0 and its spread to η. The paper's method takes the uniform law alone.
-        normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
-            "auto" is "linf" unless the data reject it, and then learns how height follows length.
-            A list, here or in `distribution`, fits each law along a new dimension of that name.
-            The law of least `misfit` fits best.
-        keep_outliers: Fit the rows that the pass set aside as artefacts too, as the paper's method
-            always does.
-
-    Returns:
-        A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
-    """
-    laws = Laws.of(distribution, normalization)
-    options = FitOptions(
-        method,
-        eta,
-        noise_std,
-        smoothing,
-        bool(positive_transform),
-        bool(wavelet_features),
-        laws,
-    )
-    check_one_noise_model(noise_std, noise)
-    summary = as_summary(summary)
-    axis = Axis.of(summary)
-    options.check_size(axis.n_samples)
-    measured = None if noise is None else matched_noise(summary, noise_summary(noise, summary))
+def estimate_from(summary: xr.Dataset, noise: xr.Dataset | None, options: FitOptions) -> xr.Dataset:
+    """Fit each label of a whole summary, with the summary of any noise recordings."""
+    noise = None if noise is None else matched_noise(summary, noise)
     recorded = json.loads(summary.attrs["options"]) | options.recorded()
-    recorded["keep_outliers"] |= bool(keep_outliers)
-    if keep_outliers or method == "paper":
+    recorded["keep_outliers"] |= bool(options.keep_outliers)
+    recorded["noise"] = None if noise is None else noise.attrs["source"]
+    if options.keep_outliers or options.method == "paper":
         summary = with_nothing_aside(summary)
-    if measured is not None and (recorded["keep_outliers"] or method == "paper"):
-        measured = with_nothing_aside(measured)
-    elif measured is not None and has_note(measured, NEVER_SCREENED):
+    if noise is not None and (recorded["keep_outliers"] or options.method == "paper"):
+        noise = with_nothing_aside(noise)
+    elif noise is not None and has_note(noise, NEVER_SCREENED):
         summary = with_notes(summary, [NEVER_SCREENED])
 
-    summary = _repeated_for(laws, summary)
-    counts = summary["n_observations"]
-    fits = []
+    summary = _repeated_for(options.laws, summary)
     # The matrices are small, and BLAS threads slow them down.
     with threadpool_limits(1):
-        for where in each_label(summary):
-            noise_part = None if measured is None else measured.isel(where, missing_dims="ignore")
-            place = opening_words(summary, where)
-            fits.append(_fit(summary.isel(where), noise_part, options, laws.at(where), place))
+        fits = [
+            _fit(
+                summary.isel(where),
+                recordings=None if noise is None else noise.isel(where, missing_dims="ignore"),
+                options=options,
+                law=options.laws.at(where),
+                place=opening_words(summary, where),
+            )
+            for where in each_label(summary)
+        ]
+    result = _labelled(fits, summary, options)
+    return result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
 
+
+def _labelled(fits: list[dict[str, Any]], summary: xr.Dataset, options: FitOptions) -> xr.Dataset:
+    axis, counts = Axis.of(summary), summary["n_observations"]
     result = summary.drop_dims(["band", "other_band"])
     for name in fits[0]:
         values = np.stack([np.asarray(fit[name]) for fit in fits])
         result[name] = axis.label(
             name, values.reshape(counts.shape + values.shape[1:]), counts.dims
         )
-    if method == "adaptive":
+    if options.method == "adaptive":
         result = result.assign_coords(
             trial_eta=axis.label("trial_eta", TRIAL_ETAS), scale=axis.label("scale", SCALES)
         )
-    if positive_transform:
+    if options.positive_transform:
         x = (np.arange(axis.n_samples) - axis.n_samples // 2) * axis.dx
         result = result.assign_coords(x=axis.label("x", x))
-    recorded["noise"] = None if measured is None else measured.attrs["source"]
-    result = result.assign_attrs(format_attrs("estimate"), options=json.dumps(recorded))
-    warn_of_doubts(result)
     return result
 
 

@@ -1,30 +1,27 @@
 """Saying where an invalid row lies, in the user's own labels."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from daskmra.errors import DaskmraError
 from daskmra.reduction.cleaning import Cleaning, InvalidRowError, describe_fault, valid_rows
 from daskmra.rows import BLOCK_BYTES
-from daskmra.sources.opening import Observations, OpenOptions, Source, open_source
+from daskmra.sources.observations import Observations
 
+# More would bury the fault under a table's worth of labels.
 _MOST_LABELS_NAMED = 4
 
 
-def located(
-    error: InvalidRowError, source: Source, options: OpenOptions, cleaning: Cleaning
-) -> DaskmraError:
+def located(error: InvalidRowError, opened: Observations, cleaning: Cleaning) -> DaskmraError:
     """Return the error with the source's name, and the labels of the row."""
-    opened = open_source(source, replace(options, row_labels=True))
     index: tuple[int, ...] = (error.row,)
     fault = error.fault
     if len(opened.dims) > 2:
         index, fault = _first_invalid(opened, error.row, cleaning)
     where = dict(zip(opened.dims, index, strict=False))
     labels: dict[str, object] = {dim: where[dim] for dim in opened.dims[1:-1]}
-    for name, variable in opened.coords.items():
+    for name, variable in opened.labels.items():
         is_wanted = len(labels) < _MOST_LABELS_NAMED or name in (*labels, "file", "line")
         if variable.ndim and set(variable.dims) <= where.keys() and is_wanted:
             labels[name] = variable.isel(where, missing_dims="ignore").values[()]
@@ -36,7 +33,7 @@ def _first_invalid(
     opened: Observations, row: int, cleaning: Cleaning
 ) -> tuple[tuple[int, ...], str]:
     """Search the block around `row`, which the pass went through a channel at a time."""
-    data = opened.array.data
+    data = opened.values
     block_rows = BLOCK_BYTES // (math.prod(data.shape[1:]) * data.dtype.itemsize)
     if data.npartitions == data.numblocks[0]:
         block_rows = max(block_rows, *data.chunks[0])

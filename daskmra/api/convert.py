@@ -1,0 +1,53 @@
+"""Any source to a Zarr store that is quick to read."""
+
+import os
+from typing import Any
+
+from daskmra.arguments import options_among, with_shared_help
+from daskmra.results.stores import OutputStore
+from daskmra.sources.opening import Source, open_source
+from daskmra.sources.options import OpenOptions, Pool
+
+
+@with_shared_help
+def convert(
+    source: Source,
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
+    dx: float | None = None,
+    sample_rate: float | None = None,
+    allow_missing_chunks: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    chunk_rows: int | None = None,
+    append: bool = False,
+    overwrite: bool = False,
+    timeout: float = 120.0,
+    progress: bool = False,
+) -> None:
+    """Copy observations, with their labels, to a Zarr store: a few chunks at a time, atomically.
+
+    Args:
+        {source}
+        path: The store to write, ending in `.zarr`. Its array is named "observations".
+        {reading}
+        chunk_rows: Rows in a chunk of a new store; by default about 16 MiB of them.
+        append: Add the rows to the end of the store, or start it if there is none.
+        overwrite: Replace the store.
+        {running}
+
+    Examples:
+        >>> import numpy as np
+        >>> import daskmra
+        >>> daskmra.convert(np.ones((100, 256)), "beats.zarr", sample_rate=360, overwrite=True)
+        >>> daskmra.convert(np.ones((20, 256)), "beats.zarr", sample_rate=360, append=True)
+        >>> daskmra.open_observations("beats.zarr").shape
+        (120, 256)
+    """
+    arguments = dict(locals())
+    opening, store = options_among(arguments, OpenOptions), options_among(arguments, OutputStore)
+    store.check_writable(source)
+    store.write(open_source(source, opening))

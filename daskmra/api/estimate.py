@@ -1,0 +1,89 @@
+"""The whole job in one call."""
+
+import os
+from typing import Any
+
+import xarray as xr
+
+from daskmra.arguments import options_among, with_shared_help
+from daskmra.inversion.options import Distributions, FitOptions, Method, Normalizations
+from daskmra.reduction.cleaning import Cleaning, Detrend
+from daskmra.reduction.graph import RunOptions
+from daskmra.results.doubts import warn_of_doubts
+from daskmra.results.estimate import estimate_from
+from daskmra.results.migrations import as_summary
+from daskmra.results.noise import summarize_noise
+from daskmra.results.provenance import summary_attrs
+from daskmra.results.summary_pass import summarize_sets
+from daskmra.sources.groups import Groups, OpenedSets
+from daskmra.sources.opening import Source
+from daskmra.sources.options import OpenOptions, Pool
+
+
+@with_shared_help
+def estimate(
+    source: Source | Groups,
+    *,
+    variable: str | None = None,
+    dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
+    dx: float | None = None,
+    sample_rate: float | None = None,
+    allow_missing_chunks: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    detrend: Detrend | None = None,
+    skip_invalid: bool = False,
+    zero_pad: bool = False,
+    keep_outliers: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    timeout: float = 120.0,
+    progress: bool = False,
+    method: Method = "adaptive",
+    eta: float | None = None,
+    noise_std: float | None = None,
+    noise: Source | None = None,
+    smoothing: float | None = None,
+    positive_transform: bool = False,
+    wavelet_features: bool = False,
+    distribution: Distributions = "auto",
+    normalization: Normalizations = "auto",
+) -> xr.Dataset:
+    """Estimate the hidden signal's power spectrum: `summarize` and then `unbias`, in one call.
+
+    The result of an xarray `groupby` is a source too, and gives an estimate for each group.
+
+    Args:
+        {source}
+        {reading}
+        {cleaning}
+        {screening}
+        {running}
+        {method}
+        {known}
+        {fitting}
+
+    Returns:
+        A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
+
+    Examples:
+        >>> import daskmra
+        >>> rows = daskmra.simulate("f2", 2000, eta=0.1, noise_std=0.5, seed=0)
+        >>> result = daskmra.estimate(rows)
+        >>> round(float(result["eta"]), 2), result["power"].dims
+        (0.1, ('frequency',))
+    """
+    arguments = dict(locals())
+    fit = options_among(arguments, FitOptions)
+    opening = options_among(arguments, OpenOptions, name_by_content=checkpoint is not None)
+    cleaning, run = options_among(arguments, Cleaning), options_among(arguments, RunOptions)
+
+    observations = OpenedSets(source, opening)
+    fit.check_size(observations.first.n_samples)
+    # The noise goes first, so that a mistake in it costs no pass over the observations.
+    like = summary_attrs(observations.first, cleaning)
+    floor = summarize_noise(noise, like=like, opening=opening, run=run.for_further_pass("noise"))
+    summary = summarize_sets(observations, cleaning, run)
+    result = estimate_from(as_summary(summary), floor, fit)
+    warn_of_doubts(result)
+    return result

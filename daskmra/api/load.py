@@ -1,0 +1,27 @@
+"""A stored result, back in memory."""
+
+import os
+
+import xarray as xr
+
+from daskmra.results.files import as_result
+from daskmra.results.variables import KINDS
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a stored summary, estimate or waveform into memory.
+
+    Args:
+        path: What `save` wrote as `.zarr` or `.nc`, in this release or an earlier one.
+
+    Returns:
+        The Dataset as it was saved.
+
+    Examples:
+        >>> import daskmra
+        >>> summary = daskmra.summarize(daskmra.simulate("f2", 100, seed=0))
+        >>> daskmra.save(summary, "summary.zarr", overwrite=True)
+        >>> daskmra.load("summary.zarr").equals(summary)
+        True
+    """
+    return as_result(path, KINDS)

@@ -1,0 +1,103 @@
+"""From observations to the hidden signal itself."""
+
+from typing import Any
+
+import xarray as xr
+
+from daskmra.arguments import options_among, with_shared_help
+from daskmra.dilations import Distribution, Normalization
+from daskmra.errors import check_integer
+from daskmra.inversion.options import FitOptions
+from daskmra.reduction.cleaning import Cleaning, Detrend
+from daskmra.reduction.graph import RunOptions
+from daskmra.results.doubts import warn_of_doubts
+from daskmra.results.noise import summarize_noise
+from daskmra.results.recovery import (
+    WaveformJob,
+    check_not_grouped,
+    check_one_named_law,
+    check_recoverable,
+)
+from daskmra.results.summary_pass import summarize_rows
+from daskmra.sources.opening import Source, open_source
+from daskmra.sources.options import OpenOptions, Pool
+
+
+@with_shared_help
+def recover_signal(
+    source: Source,
+    *,
+    seed: int = 0,
+    variable: str | None = None,
+    dim: str | int | None = None,
+    row_dim: str | int | None = None,
+    pool: Pool = False,
+    dx: float | None = None,
+    sample_rate: float | None = None,
+    allow_missing_chunks: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    detrend: Detrend | None = None,
+    skip_invalid: bool = False,
+    zero_pad: bool = False,
+    timeout: float = 120.0,
+    progress: bool = False,
+    eta: float | None = None,
+    noise_std: float | None = None,
+    noise: Source | None = None,
+    distribution: Distribution = "uniform",
+    normalization: Normalization = "linf",
+    max_iterations: int = 30,
+) -> xr.Dataset:
+    """Recover the hidden signal itself, up to a shift, on the current Dask scheduler.
+
+    The observations are read many times.
+
+    Args:
+        {source}
+        seed: Sets the random starts. The same seed gives the same result on any scheduler.
+        {reading}
+        {cleaning}
+        {running}
+        {known}
+        distribution: The shape of the law of τ, where a record's scale is 1 − τ: "uniform",
+            "normal", "triangular" or a SciPy distribution.
+        normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
+        max_iterations: The most steps in fitting each set of rows. A step reads them once.
+
+    Returns:
+        A Dataset with `signal`, centred on the observations' sample axis, `eta`, `noise_std`,
+        `converged` and `reproducibility`, for each label of any further dimensions.
+
+    Examples:
+        >>> import daskmra
+        >>> rows = daskmra.simulate("f1", 200, eta=0.1, noise_std=0.2, n_samples=256, seed=0)
+        >>> waveform = daskmra.recover_signal(rows)
+        >>> waveform["signal"].shape, bool(waveform["reproducibility"] > 0.95)
+        ((256,), True)
+    """
+    arguments = dict(locals())
+    seed = check_integer("seed", seed, least=0)
+    max_iterations = check_integer("max_iterations", max_iterations, least=1)
+    fit, opening = options_among(arguments, FitOptions), options_among(arguments, OpenOptions)
+    # The likelihood reads every row, so the estimate that guides it must too.
+    cleaning = options_among(arguments, Cleaning, keep_outliers=True)
+    run = options_among(arguments, RunOptions)
+    check_one_named_law(fit.laws)
+    check_not_grouped(source)
+
+    opened = open_source(source, opening)
+    check_recoverable(opened, fit)
+    summary = summarize_rows(opened, cleaning, run)
+    floor = summarize_noise(noise, like=summary.attrs, opening=opening, run=run)
+    job = WaveformJob(
+        opened=opened,
+        noise=floor,
+        cleaning=cleaning,
+        fit=fit,
+        run=run,
+        seed=seed,
+        max_iterations=max_iterations,
+    )
+    result = job.waveform(summary)
+    warn_of_doubts(result)
+    return result

@@ -1,0 +1,59 @@
+"""From a summary to an estimate."""
+
+import xarray as xr
+
+from daskmra.arguments import options_among, with_shared_help
+from daskmra.inversion.options import Distributions, FitOptions, Method, Normalizations
+from daskmra.reduction.graph import RunOptions
+from daskmra.results.doubts import warn_of_doubts
+from daskmra.results.estimate import estimate_from
+from daskmra.results.files import StoredResult
+from daskmra.results.migrations import as_summary
+from daskmra.results.noise import summarize_noise
+from daskmra.results.variables import Axis
+from daskmra.sources.opening import Source
+
+
+@with_shared_help
+def unbias(
+    summary: StoredResult,
+    *,
+    method: Method = "adaptive",
+    eta: float | None = None,
+    noise_std: float | None = None,
+    noise: Source | None = None,
+    smoothing: float | None = None,
+    positive_transform: bool = False,
+    wavelet_features: bool = False,
+    distribution: Distributions = "auto",
+    normalization: Normalizations = "auto",
+    keep_outliers: bool = False,
+) -> xr.Dataset:
+    """Estimate the hidden signal's power spectrum from a summary, in memory.
+
+    Args:
+        summary: What `summarize` or `merge` returned, or a path to it.
+        {method}
+        {known}
+        {fitting}
+        keep_outliers: Fit the rows that the pass set aside as artefacts too, as the paper's method
+            always does.
+
+    Returns:
+        A Dataset with `power`, `eta` and `noise_std`, for each label of any further dimensions.
+
+    Examples:
+        >>> import daskmra
+        >>> rows = daskmra.simulate("f2", 2000, eta=0.1, noise_std=0.5, seed=0)
+        >>> result = daskmra.unbias(daskmra.summarize(rows), eta=0.1)
+        >>> round(float(result["noise_std"]), 2)
+        0.5
+    """
+    fit = options_among(locals(), FitOptions)
+
+    summary = as_summary(summary)
+    fit.check_size(Axis.of(summary).n_samples)
+    floor = summarize_noise(noise, like=summary.attrs, opening=None, run=RunOptions())
+    result = estimate_from(summary, floor, fit)
+    warn_of_doubts(result)
+    return result

@@ -1,0 +1,103 @@
+"""Choosing the array that holds the observations, where a source holds several."""
+
+import posixpath
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from daskmra.errors import DaskmraError
+from daskmra.sources.axes import role_of
+from daskmra.sources.catalog import Catalog
+from daskmra.sources.options import OpenOptions
+
+
+class NotObservationsError(DaskmraError):
+    """The source is a summary or an estimate."""
+
+
+def refuse_results(attrs: Mapping[str, Any], source: str) -> None:
+    if kind := attrs.get("daskmra_kind"):
+        raise NotObservationsError(
+            f"{source} is a daskmra {kind}, not observations. Give the recordings themselves; "
+            "unbias takes a summary, and load reads either."
+        )
+
+
+def choose_entry(catalog: Catalog, file: str, options: OpenOptions, least_ndim: int) -> str:
+    """Return the path of the array to read, among those of a file."""
+    if options.variable is None and catalog.default is not None:
+        options = replace(options, variable=catalog.default)
+    auxiliary = {
+        name
+        for entry in catalog.entries.values()
+        for key in ("coordinates", "bounds")
+        for name in str(entry.attrs.get(key, "")).split()
+    }
+    data = {
+        name
+        for name, entry in catalog.entries.items()
+        if entry.dtype.kind in "iufc"
+        and posixpath.basename(name) not in {*auxiliary, *(entry.dims or ())}
+    }
+    if least_ndim == 1 and len(data) > 1:
+        data = {name for name in data if role_of(posixpath.basename(name)) != "samples"} or data
+    shapes = {name: entry.shape for name, entry in catalog.entries.items()}
+    has_matrix = any(len(shapes[name]) >= 2 for name in data)
+    for name, reason in catalog.refused.items():
+        if options.variable is None:
+            # Damage could be hiding the very array that the user means.
+            is_wanted = not has_matrix or reason.startswith("its metadata")
+        else:
+            is_wanted = name == "" or f"/{name}".endswith(f"/{options.variable}")
+        if is_wanted:
+            raise catalog.refusal(name, file)
+    return choose_array(shapes, data, options, file, least_ndim)
+
+
+def choose_array(
+    shapes: Mapping[str, tuple[int, ...]],
+    data: Collection[str],
+    options: OpenOptions,
+    source: str,
+    least_ndim: int,
+) -> str:
+    """Return the name of the array to read.
+
+    Args:
+        shapes: Of every array in the source, by its path.
+        data: The numeric arrays that are not coordinates.
+        least_ndim: 1 if the source is one of many, and so may hold a single record.
+    """
+
+    def listed(names: Collection[str]) -> str:
+        items = [f"{name or 'an array'!r} of shape {shapes[name]}" for name in list(names)[:20]]
+        return ", ".join(items) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+
+    within = list(shapes)
+    if options.variable is not None:
+        wanted = str(options.variable).strip("/")
+        named = [name for name in shapes if f"/{name}".endswith(f"/{wanted}")]
+        if wanted in shapes or len(named) == 1:
+            return wanted if wanted in shapes else named[0]
+        within = named or [name for name in shapes if f"/{wanted}/" in f"/{name}"]
+        if not within and not options.names_are_hints:
+            raise DaskmraError(
+                f"{source} has no array {options.variable!r}. It holds "
+                f"{listed(shapes) or 'none'}. Name one with variable (--variable), or give none."
+            )
+    usable = [name for name in within or shapes if name in data]
+    candidates = [name for name in usable if len(shapes[name]) >= 2]
+    if not candidates and (least_ndim == 1 or len(usable) == 1):
+        candidates = [name for name in usable if len(shapes[name]) == 1]
+    if len(candidates) == 1 or len(shapes) == 1:
+        return (candidates or list(shapes))[0]
+    if candidates:
+        raise DaskmraError(
+            f"{source} holds several arrays that could be the observations: {listed(candidates)}. "
+            "Name one with variable (--variable)."
+        )
+    raise DaskmraError(
+        f"{source} holds no numeric array with a row for each observation"
+        + (f", only {listed(shapes)}" if shapes else "")
+        + ". Store the recordings as a 2-D array."
+    )
