@@ -22,6 +22,10 @@ _HELP = {
         pool: Further dimensions to count as more observations of one signal; True for them all.
         dx: The spacing of the samples, in place of their coordinate's.
         sample_rate: Samples a second, in place of `dx`. Frequencies are then in Hz.
+        header: Whether a table's first line names its columns. By default its cells tell.
+        label_columns: The columns of a table that label its lines and hold no samples, by name or
+            by position from 0; [] for none. By default their names and values tell.
+        decimal: The decimal mark of a text file, "." or ",". By default its numbers tell.
         allow_missing_chunks: Read a Zarr or HDF5 chunk that is absent as the fill value.
         storage_options: For fsspec, where `source` is a URL.
     """,

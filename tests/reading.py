@@ -19,7 +19,12 @@ def _flags(options):
     for name, value in options.items():
         flag = "--" + name.replace("_", "-")
         text = json.dumps(value) if isinstance(value, dict) else value
-        yield flag if value is True else f"{flag}={text}"
+        if isinstance(value, list):
+            text = ",".join(map(str, value)) or "none"
+        if isinstance(value, bool):
+            yield flag if value else flag.replace("--", "--no-")
+        else:
+            yield f"{flag}={text}"
 
 
 @pytest.fixture

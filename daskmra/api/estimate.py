@@ -17,7 +17,7 @@ from daskmra.results.provenance import summary_attrs
 from daskmra.results.summary_pass import summarize_sets
 from daskmra.sources.groups import Groups, OpenedSets
 from daskmra.sources.opening import Source
-from daskmra.sources.options import OpenOptions, Pool
+from daskmra.sources.options import Columns, Decimal, OpenOptions, Pool
 
 
 @with_shared_help
@@ -30,6 +30,9 @@ def estimate(
     pool: Pool = False,
     dx: float | None = None,
     sample_rate: float | None = None,
+    header: bool | None = None,
+    label_columns: Columns | None = None,
+    decimal: Decimal | None = None,
     allow_missing_chunks: bool = False,
     storage_options: dict[str, Any] | None = None,
     detrend: Detrend | None = None,

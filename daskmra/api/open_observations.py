@@ -6,7 +6,7 @@ import xarray as xr
 
 from daskmra.arguments import options_among, with_shared_help
 from daskmra.sources.opening import Source, open_source
-from daskmra.sources.options import OpenOptions, Pool
+from daskmra.sources.options import Columns, Decimal, OpenOptions, Pool
 
 
 @with_shared_help
@@ -19,6 +19,9 @@ def open_observations(
     pool: Pool = False,
     dx: float | None = None,
     sample_rate: float | None = None,
+    header: bool | None = None,
+    label_columns: Columns | None = None,
+    decimal: Decimal | None = None,
     allow_missing_chunks: bool = False,
     storage_options: dict[str, Any] | None = None,
 ) -> xr.DataArray:

@@ -20,7 +20,7 @@ from daskmra.results.recovery import (
 )
 from daskmra.results.summary_pass import summarize_rows
 from daskmra.sources.opening import Source, open_source
-from daskmra.sources.options import OpenOptions, Pool
+from daskmra.sources.options import Columns, Decimal, OpenOptions, Pool
 
 
 @with_shared_help
@@ -34,6 +34,9 @@ def recover_signal(
     pool: Pool = False,
     dx: float | None = None,
     sample_rate: float | None = None,
+    header: bool | None = None,
+    label_columns: Columns | None = None,
+    decimal: Decimal | None = None,
     allow_missing_chunks: bool = False,
     storage_options: dict[str, Any] | None = None,
     detrend: Detrend | None = None,

@@ -12,7 +12,7 @@ from daskmra.results.doubts import warn_of_doubts
 from daskmra.results.summary_pass import summarize_sets
 from daskmra.sources.groups import Groups, OpenedSets
 from daskmra.sources.opening import Source
-from daskmra.sources.options import OpenOptions, Pool
+from daskmra.sources.options import Columns, Decimal, OpenOptions, Pool
 
 
 @with_shared_help
@@ -25,6 +25,9 @@ def summarize(
     pool: Pool = False,
     dx: float | None = None,
     sample_rate: float | None = None,
+    header: bool | None = None,
+    label_columns: Columns | None = None,
+    decimal: Decimal | None = None,
     allow_missing_chunks: bool = False,
     storage_options: dict[str, Any] | None = None,
     detrend: Detrend | None = None,

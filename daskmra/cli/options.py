@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -37,6 +38,13 @@ def _pooled(context: click.Context, option: click.Parameter, names: tuple[str, .
     return "all" in names or [name for text in names for name in text.split(",")]
 
 
+def _columns(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    if not texts:
+        return None
+    words = [word for text in texts for word in text.split(",") if text not in ("", "none")]
+    return [int(word) if re.fullmatch(r"-?\d+", word) else word for word in words]
+
+
 sources = click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 
 opening = together(
@@ -54,6 +62,17 @@ opening = together(
     ),
     click.option("--dx", type=float, help="The spacing of the samples."),
     click.option("--sample-rate", type=float, metavar="HZ", help="Samples a second."),
+    click.option(
+        "--header/--no-header", default=None, help="Whether a table's first line names its columns."
+    ),
+    click.option(
+        "--label-columns",
+        metavar="COLUMNS",
+        multiple=True,
+        callback=_columns,
+        help="A table's columns of labels: names or positions from 0, with commas; or none.",
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."),
     click.option(
         "--allow-missing-chunks", is_flag=True, help="Read absent chunks as the fill value."
     ),

@@ -36,7 +36,7 @@ def append_observations(
     new: Observations, store: Path, variable: str, *, progress: bool, timeout: float
 ) -> int:
     """Add `new`, with its labels, to the end of a store. Return the number of rows in it."""
-    catalog = list_store(File(str(store)), allow_missing_chunks=False)
+    catalog = list_store(File(str(store)), OpenOptions())
     old = open_source(store, OpenOptions(variable=variable, names_are_hints=True))
     _check_appendable(old, new, catalog, store)
     labels = _extended_labels(old, new, catalog, store)

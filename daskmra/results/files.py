@@ -13,6 +13,7 @@ from daskmra.atomic import staged
 from daskmra.errors import DaskmraError
 from daskmra.results.variables import Kind, check_format
 from daskmra.sources.locate import Target, expand
+from daskmra.sources.options import OpenOptions
 from daskmra.storable import plain_label, storable
 from daskmra.urls import redact
 from daskmra.zarr_store.array import open_store
@@ -102,7 +103,7 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not isinstance(target, Target):
         return xr.Dataset()
     file = target.file
-    catalog = target.catalog(allow_missing_chunks=False)
+    catalog = target.catalog(OpenOptions())
     for name in catalog.refused:
         raise catalog.refusal(name, str(file))
     if "daskmra_kind" not in catalog.group_attrs.get("", {}):

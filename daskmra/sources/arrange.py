@@ -137,7 +137,7 @@ def _sample_axis(found: SourceArray, options: OpenOptions, notes: list[str]) -> 
         return given
     rows = _named_axis(found, options.row_dim, "row_dim", options)
     sizes = {dim: n for dim, n in found.sizes.items() if dim != rows}
-    if (marked := str(found.attrs.get(SAMPLE_DIM))) in sizes:
+    if (marked := found.conventions.samples or str(found.attrs.get(SAMPLE_DIM))) in sizes:
         return marked
     if len(sizes) == 1:
         return next(iter(sizes))
@@ -184,7 +184,10 @@ def _other_axes(
             f"{samples!r} is the sample axis of {found.source}, so it cannot also hold the rows "
             "or be pooled. Check dim (--dim), row_dim (--row-dim) and pool (--pool)."
         )
-    if rows is None and (marked := str(found.attrs.get(ROW_DIM))) in sizes:
+    if (
+        rows is None
+        and (marked := found.conventions.rows or str(found.attrs.get(ROW_DIM))) in sizes
+    ):
         rows = marked
     if rows is None:
         rows, is_certain = guess_row_axis(sizes, pooled)
@@ -212,6 +215,11 @@ def _position_label(found: SourceArray, dim: str) -> str | None:
 
 def _spacing(found: SourceArray, samples: str, options: OpenOptions) -> _Spacing:
     name = _position_label(found, samples) if found.sizes[samples] > 1 else None
+    is_given = options.sample_rate is not None or options.dx is not None
+    if found.conventions.rate and samples == found.conventions.samples:
+        if not is_given:
+            return _Spacing(1 / found.conventions.rate, "s", is_from_coordinate=name is not None)
+        return _Spacing(options.dx or 1 / (options.sample_rate or 1), "s")
     positions = None if name is None else Positions.of(found.labels[name].read())
     descending = positions is not None and positions.step < 0
     if options.sample_rate is not None:

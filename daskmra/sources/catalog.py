@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
 from daskmra.rows import Region
+from daskmra.sources.conventions import Conventions
 from daskmra.sources.file import File
 
 
@@ -54,7 +55,7 @@ class Rearranged:
 
 @dataclass(frozen=True)
 class OneRow:
-    """A vector as the only row of a matrix."""
+    """An array as the only row of one with a further axis."""
 
     storage: Storage
 
@@ -86,6 +87,8 @@ class Entry:
         dims: The names of its axes, where the file has them.
         chunks: The shape that is best read at once; None if any region is as cheap as another.
         read_label: Reads the whole array as a label, where `storage` would be too strict.
+        conventions: What the format states about it.
+        variant: Tells apart the ways in which one path can be read, for checkpoints.
     """
 
     shape: tuple[int, ...]
@@ -95,6 +98,8 @@ class Entry:
     attrs: dict[str, Any] = field(default_factory=dict)
     chunks: tuple[int, ...] | None = None
     read_label: Callable[[], Any] | None = None
+    conventions: Conventions = field(default_factory=Conventions)
+    variant: str = ""
 
     @classmethod
     def holding(cls, values: Any, dims: tuple[str, ...], **attrs: Any) -> "Entry":

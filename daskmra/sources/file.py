@@ -83,5 +83,5 @@ class File:
         return f"Cannot read {what} {self} ({detail}). {remedy}"
 
 
-def missing_package(file: File, name: str) -> DaskmraError:
-    return DaskmraError(f"Reading {file} needs another package: pip install {name}")
+def missing_package(file: File, *names: str) -> DaskmraError:
+    return DaskmraError(f"Reading {file} needs another package: pip install {' '.join(names)}")

@@ -12,6 +12,7 @@ from daskmra.errors import DaskmraError
 from daskmra.sources.catalog import Catalog
 from daskmra.sources.file import File
 from daskmra.sources.formats import SUFFIXES, list_file, list_store
+from daskmra.sources.options import OpenOptions
 from daskmra.urls import ZARR_MARKERS, resolve
 
 _SOUND_SUFFIXES = {".wav", ".flac", ".ogg", ".aif", ".aiff"}
@@ -25,8 +26,8 @@ class Target:
     is_store: bool = False
     within: str | None = None
 
-    def catalog(self, allow_missing_chunks: bool) -> Catalog:
-        return (list_store if self.is_store else list_file)(self.file, allow_missing_chunks)
+    def catalog(self, options: OpenOptions) -> Catalog:
+        return (list_store if self.is_store else list_file)(self.file, options)
 
 
 def expand(

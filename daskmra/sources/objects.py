@@ -14,13 +14,16 @@ from dask.base import tokenize
 from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES
 from daskmra.sources.axes import Arrangement
+from daskmra.sources.conventions import Conventions
 from daskmra.sources.decoding import Decoding
+from daskmra.sources.formats import label_object
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.selection import choose_array, refuse_results
 from daskmra.sources.source_array import (
     TRUTHS,
     Label,
     SourceArray,
+    as_single_record,
     rate_among,
 )
 
@@ -39,18 +42,17 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Source
         name = choose_array(shapes, data, options, "The Dataset", least_ndim)
         truth = {name: source[name].variable for name in TRUTHS if name in source}
         outer_attrs, source = dict(source.attrs), source[name]
-    array = _as_data_array(source)
+    array, stated = label_object(source, options) or (_as_data_array(source), Conventions())
     if len(set(array.dims)) < array.ndim:
         raise DaskmraError(f"The array's dimensions {array.dims} repeat a name. Rename one.")
-    if array.ndim == least_ndim == 1:
+    if array.ndim == 1 or (stated.is_continuous and least_ndim == 1):
         array = array.expand_dims("observation")
+        stated = as_single_record(stated, is_one_of_many=least_ndim == 1)
     sizes = {str(dim): n for dim, n in array.sizes.items()}
     variable = array.variable.copy(deep=False)
     variable.dims = tuple(sizes)
     labels = {
-        str(name): Label(
-            tuple(map(str, coordinate.dims)), _is_text(coordinate), partial(_plain, coordinate)
-        )
+        str(name): Label.of(coordinate)
         for name, coordinate in array.coords.variables.items()
         if not isinstance(array.indexes.get(name), pd.MultiIndex) or name not in array.dims
     }
@@ -64,7 +66,9 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Source
         labels=labels,
         rate=rate_among(array.attrs) or rate_among(outer_attrs),
         arrange=partial(_arrange, variable, options.name_by_content),
+        notes=stated.notes,
         truth=truth,
+        conventions=stated,
     )
 
 
@@ -73,14 +77,6 @@ def _as_data_array(source: Any) -> xr.DataArray:
         return source
     if isinstance(source, list | tuple):
         return xr.DataArray(_stacked(source))
-    if isinstance(source, pd.DataFrame):
-        if text := [name for name, dtype in source.dtypes.items() if dtype.kind not in "biufc"]:
-            raise DaskmraError(
-                f"The column {text[0]!r} of the DataFrame is not numeric. Drop it, or make it "
-                "the index."
-            )
-        array = xr.DataArray(source)
-        return array.copy(data=source.to_numpy(float)) if array.dtype == object else array
     if isinstance(source, np.ndarray | da.Array | xr.Variable | pd.Series):
         return xr.DataArray(np.asarray(source) if isinstance(source, np.matrix) else source).rename(
             None
@@ -107,18 +103,6 @@ def _stacked(records: Any) -> Any:
     for row, record in zip(rows, records, strict=True):
         row[: len(record)] = record
     return rows
-
-
-def _is_text(coordinate: xr.Variable) -> bool:
-    if coordinate.dtype.kind == "O" and coordinate.size and coordinate.chunks is None:
-        return isinstance(np.asarray(coordinate.values).flat[0], str | bytes)
-    return coordinate.dtype.kind in "UST"
-
-
-def _plain(coordinate: xr.Variable) -> xr.Variable:
-    """Return a coordinate free of its index, which may span other coordinates."""
-    data = coordinate.data if coordinate.chunks else np.asarray(coordinate.values)
-    return xr.Variable(tuple(map(str, coordinate.dims)), data, coordinate.attrs)
 
 
 def _arrange(

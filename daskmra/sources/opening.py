@@ -80,5 +80,5 @@ def _open_one(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> Obs
         within = [member.within, *([options.variable] if options.variable else [])]
         is_group = len(within) > 1 and not options.names_are_hints
         options = replace(options, variable="/".join(within) if is_group else member.within)
-    catalog = member.catalog(options.allow_missing_chunks)
+    catalog = member.catalog(options)
     return arrange(find_in_catalog(catalog, str(member.file), options, least_ndim), options)

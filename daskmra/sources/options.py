@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
-from daskmra.errors import DaskmraError, check_number
+from daskmra.errors import DaskmraError, check_choice, check_number
 
 Pool = bool | str | Sequence[str]
+Columns = str | int | Sequence[str | int]
+Decimal = Literal[".", ","]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,11 +29,16 @@ class OpenOptions:
     sample_rate: float | None = None
     row_dim: str | int | None = None
     pool: Pool = False
+    header: bool | None = None
+    label_columns: Columns | None = None
+    decimal: Decimal | None = None
     name_by_content: bool = False
     names_are_hints: bool = False
     likely_samples: int | None = None
 
     def __post_init__(self) -> None:
+        check_choice("header", self.header, (None, True, False))
+        check_choice("decimal", self.decimal, (None, ".", ","))
         if self.dx is not None and self.sample_rate is not None:
             raise DaskmraError("Both dx and sample_rate set the spacing. Give only one of them.")
         for name in ("dx", "sample_rate"):

@@ -1,7 +1,8 @@
 """An array as its source has it, before its axes are given roles."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -10,14 +11,13 @@ import xarray as xr
 
 from daskmra.rows import RowReader
 from daskmra.sources.axes import MAX_SAMPLES, Arrangement
+from daskmra.sources.conventions import Conventions
 from daskmra.sources.decoding import Decoding
 
 # A coordinate longer than any sample axis stays on disk.
 MOST_LABELS = MAX_SAMPLES
 TRUTHS = ("true_power", "true_signal")
-_RATE_NAMES = frozenset(
-    {"fs", "sfreq", "srate", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency"}
-)
+_RATE_NAME = re.compile(r"fs|sr|fsamp(le)?|sfreq|srate|samp(le|ling)?(rate|freq|frequency)")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,20 @@ class Label:
     dims: tuple[str, ...]
     is_text: bool
     read: Callable[[], xr.Variable]
+
+    @classmethod
+    def of(cls, coordinate: xr.Variable) -> "Label":
+        """Return a coordinate free of its index, which may span other coordinates."""
+        dims = tuple(map(str, coordinate.dims))
+
+        def read() -> xr.Variable:
+            data = coordinate.data if coordinate.chunks else np.asarray(coordinate.values)
+            return xr.Variable(dims, data, coordinate.attrs)
+
+        is_text = coordinate.dtype.kind in "UST"
+        if coordinate.dtype.kind == "O" and coordinate.size and coordinate.chunks is None:
+            is_text = isinstance(np.asarray(coordinate.values).flat[0], str | bytes)
+        return cls(dims, is_text, read)
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,7 @@ class SourceArray:
         rate: A sample rate stored with it, and the name it is stored under.
         arrange: Returns its lazy values, decoded, as (rows, *further, samples).
         truth: Those of TRUTHS that are stored with it, perhaps lazy.
+        conventions: What its format states about its axes and rate.
     """
 
     source: str
@@ -54,10 +69,17 @@ class SourceArray:
     arrange: Callable[[Arrangement, Decoding], RowReader | da.Array]
     notes: tuple[str, ...] = ()
     truth: dict[str, Any] = field(default_factory=dict)
+    conventions: Conventions = field(default_factory=Conventions)
+
+
+def as_single_record(conventions: Conventions, *, is_one_of_many: bool) -> Conventions:
+    """Return the conventions of one recording, once it has been given an axis of rows."""
+    return replace(conventions, rows="observation", is_continuous=not is_one_of_many)
 
 
 def is_rate_name(name: object) -> bool:
-    return str(name).lower().replace("_", "").replace(" ", "").removesuffix("hz") in _RATE_NAMES
+    letters = re.sub(r"[_ ()\[\]]", "", str(name).lower())
+    return _RATE_NAME.fullmatch(letters.removesuffix("hz")) is not None
 
 
 def rate_among(values: Mapping[Any, Any]) -> tuple[str, float] | None:

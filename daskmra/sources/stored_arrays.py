@@ -23,6 +23,7 @@ from daskmra.sources.source_array import (
     TRUTHS,
     Label,
     SourceArray,
+    as_single_record,
     is_rate_name,
     rate_among,
 )
@@ -35,8 +36,9 @@ def find_in_catalog(
     refuse_results(catalog.group_attrs.get("", {}), file)
     path = choose_entry(catalog, file, options, least_ndim)
     entry = catalog.entries[path]
-    if len(entry.shape) == least_ndim == 1:
-        entry = entry.as_one_row()
+    stated, is_one_of_many = entry.conventions, least_ndim == 1
+    if len(entry.shape) == 1 or (stated.is_continuous and is_one_of_many):
+        entry, stated = entry.as_one_row(), as_single_record(stated, is_one_of_many=is_one_of_many)
     is_chosen = options.variable is not None and path not in ("", catalog.default)
     source = f"{file}/{path}" if is_chosen else file
     dims = entry.dims or ()
@@ -64,8 +66,12 @@ def find_in_catalog(
 
     def arrange(arrangement: Arrangement, decoding: Decoding) -> RowReader:
         entry.storage.check_access()
-        return StoredRows(entry, dims, arrangement, decoding, f"{file}/{path}")
+        return StoredRows(entry, dims, arrangement, decoding, f"{file}/{path}{entry.variant}")
 
+    if stated.labels is None:
+        labels = _labels(entry, sizes, nearby, outer_attrs)
+    else:
+        labels = {name: Label.of(label) for name, label in stated.labels.items()}
     truths = [name for name in TRUTHS if name in nearby and len(nearby[name].dims or ()) == 1]
     return SourceArray(
         source=source,
@@ -74,10 +80,11 @@ def find_in_catalog(
         dtype=entry.dtype,
         attrs={name: value for name, value in entry.attrs.items() if name != "coordinates"},
         outer_attrs=outer_attrs,
-        labels=_labels(entry, sizes, nearby, outer_attrs),
+        labels=labels,
         rate=rate_among(entry.attrs) or rate_among(scalars) or rate_among(outer_attrs),
         arrange=arrange,
-        notes=tuple(catalog.notes),
+        notes=(*catalog.notes, *stated.notes),
+        conventions=stated,
         truth={name: nearby[name].load() for name in truths},
     )
 

@@ -2,9 +2,13 @@
 
 from importlib import import_module
 
+import xarray as xr
+
 from daskmra.errors import DaskmraError
 from daskmra.sources.catalog import Catalog
+from daskmra.sources.conventions import Conventions
 from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BY_SIGNATURE = {
@@ -32,22 +36,32 @@ _REFUSED = {
     (".xlsx", ".xls", ".xlsm", ".ods"): "a spreadsheet. Save the sheet as CSV",
     (".parquet", ".feather", ".arrow"): "a table in a format that is not read. Save it as CSV",
 }
+# Objects in Python, by the package and the name of their class or of a base of it.
+_BY_CLASS = {("pandas", "DataFrame"): "dataframe"}
 SUFFIXES = tuple(_BY_SUFFIX)
 
 
-def list_store(folder: File, allow_missing_chunks: bool) -> Catalog:
-    return _list("zarr_stores", folder, allow_missing_chunks)
+def list_store(folder: File, options: OpenOptions) -> Catalog:
+    return _list("zarr_stores", folder, options)
 
 
-def list_file(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_file(file: File, options: OpenOptions) -> Catalog:
     with file.reading("the file"), file.open() as stream:
         head = stream.read(2056)
-    return _list(_format_of(file, head), file, allow_missing_chunks)
+    return _list(_format_of(file, head), file, options)
 
 
-def _list(module: str, file: File, allow_missing_chunks: bool) -> Catalog:
+def label_object(source: object, options: OpenOptions) -> tuple[xr.DataArray, Conventions] | None:
+    """Return another library's object as a labelled array, or None if no module here knows it."""
+    for base in type(source).__mro__:
+        if module := _BY_CLASS.get((base.__module__.partition(".")[0], base.__name__)):
+            return import_module(f"{__name__}.{module}").label_object(source, options)
+    return None
+
+
+def _list(module: str, file: File, options: OpenOptions) -> Catalog:
     # Imported here, so that one format does not pay for the libraries of the others.
-    return import_module(f"{__name__}.{module}").list_arrays(file, allow_missing_chunks)
+    return import_module(f"{__name__}.{module}").list_arrays(file, options)
 
 
 def _format_of(file: File, head: bytes) -> str:

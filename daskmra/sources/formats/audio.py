@@ -13,6 +13,7 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File, missing_package
+from daskmra.sources.options import OpenOptions
 
 # libsndfile reads a truncated file without complaint, and tells only its log.
 _SHORT_DATA = re.compile(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
@@ -46,7 +47,7 @@ class _Sound(FileStorage):
         return values.T[None][rows, channels, frames]
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     with _opened(file) as sound:
         shape, rate = (1, sound.channels, sound.frames), sound.samplerate
         dtype = "float64" if sound.subtype in ("DOUBLE", "PCM_32") else "float32"

@@ -16,6 +16,7 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
 
 _BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"}
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
@@ -75,7 +76,7 @@ class _Dataset(FileStorage):
                 )
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     catalog = Catalog()
 
     def add(path: str, node: h5py.HLObject) -> None:
@@ -85,7 +86,7 @@ def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
             attrs = _attrs(node)
             if node.dtype.kind == "f" and float(node.fillvalue) == NETCDF_FILL:
                 attrs.setdefault("_FillValue", NETCDF_FILL)
-            storage = _Dataset(file, path, allow_missing_chunks)
+            storage = _Dataset(file, path, options.allow_missing_chunks)
             catalog.entries[path] = Entry(
                 node.shape, node.dtype, storage, _dims(node), attrs, node.chunks
             )

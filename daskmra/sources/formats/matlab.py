@@ -12,6 +12,7 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
 
 _NUMERIC_CLASSES = {
     "double": "float64",
@@ -39,10 +40,10 @@ class _Matrix(FileStorage):
         return values[region].astype(self.dtype, copy=False)
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     with file.reading("the MATLAB file"), file.open() as stream:
         is_hdf5 = scipy.io.matlab.matfile_version(stream)[0] == 2
-    catalog = _list_hdf5(file, allow_missing_chunks) if is_hdf5 else _list_classic(file)
+    catalog = _list_hdf5(file, options) if is_hdf5 else _list_classic(file)
     for name, entry in catalog.entries.items():
         # MATLAB has no scalars or vectors, only 1×1 and 1×N matrices.
         if len(entry.shape) == 2 and 1 in entry.shape:
@@ -51,11 +52,11 @@ def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
     return catalog
 
 
-def _list_hdf5(file: File, allow_missing_chunks: bool) -> Catalog:
+def _list_hdf5(file: File, options: OpenOptions) -> Catalog:
     from daskmra.sources.formats import hdf5
 
     catalog = Catalog()
-    for name, entry in hdf5.list_arrays(file, allow_missing_chunks).entries.items():
+    for name, entry in hdf5.list_arrays(file, options).entries.items():
         kind = entry.attrs.get("MATLAB_class", "double")
         if name.startswith("#") or entry.attrs.get("MATLAB_empty"):
             continue

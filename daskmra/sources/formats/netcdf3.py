@@ -13,6 +13,7 @@ from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File
 from daskmra.sources.formats.hdf5 import NETCDF_FILL
+from daskmra.sources.options import OpenOptions
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class _Variable(FileStorage):
             return np.array(dataset.variables[self.name].data[region])
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     if not file.is_local:
         raise DaskmraError(
             f"{file} is classic NetCDF, which cannot be read in parts from a URL. Download it."

@@ -16,6 +16,7 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES, Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
 
 # A deflated array unpacks only from its start, so it is read in few, large pieces.
 _DEFLATED_PIECE_BYTES = 8 * BLOCK_BYTES
@@ -82,7 +83,7 @@ class _RawArray(FileStorage):
         return values
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     catalog = Catalog()
     with file.reading("the NumPy file"), file.open() as stream:
         is_archive = stream.read(2) == b"PK"

@@ -17,6 +17,7 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
 from daskmra.sources.tables.columns import Columns
 from daskmra.sources.tables.layout import Table, filled_width, find_table
 from daskmra.sources.tables.lines import Place, Row, TextFile, readable
@@ -84,7 +85,7 @@ class _Scan:
     evidence: DecimalEvidence = field(default_factory=DecimalEvidence)
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     text = TextFile.sniff(file)
     table = find_table(list(_first_rows(text)), str(file))
     if set(table.header or ()) >= _COLUMNS_OF_A_RESULT:

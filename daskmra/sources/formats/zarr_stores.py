@@ -20,21 +20,22 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES
 from daskmra.sources.catalog import Catalog, Entry
 from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
 from daskmra.urls import ZARR_MARKERS
 from daskmra.zarr_store.array import ZarrArray, open_store
 from daskmra.zarr_store.codecs import Metadata
 from daskmra.zarr_store.files import is_zip
 
 
-def list_arrays(file: File, allow_missing_chunks: bool) -> Catalog:
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
     """List a store from each array's own metadata, since the consolidated copy may be stale."""
     with file.reading("the Zarr store"):
-        catalog = _list(file, allow_missing_chunks)
+        catalog = _list(file, options.allow_missing_chunks)
         # The coordinates of an array that is named by its own path lie beside it.
         if (entry := catalog.entries.get("")) and entry.dims and not is_zip(file.location):
             parent = replace(file, location=posixpath.dirname(file.location.rstrip("/")))
             if _metadata(*parent.filesystem()) is not None:
-                return replace(_list(parent, allow_missing_chunks), default=file.name)
+                return replace(_list(parent, options.allow_missing_chunks), default=file.name)
     if not (catalog.entries or catalog.refused or catalog.group_attrs):
         raise DaskmraError(f"{file} holds no Zarr store. If it is an archive of files, unpack it.")
     return catalog
