@@ -9,6 +9,7 @@ from daskmra.arguments import options_among, with_shared_help
 from daskmra.inversion.options import Distributions, FitOptions, Method, Normalizations
 from daskmra.reduction.cleaning import Cleaning, Detrend
 from daskmra.reduction.graph import RunOptions
+from daskmra.results.continuous import check_is_cut
 from daskmra.results.doubts import warn_of_doubts
 from daskmra.results.estimate import estimate_from
 from daskmra.results.migrations import as_summary
@@ -82,6 +83,7 @@ def estimate(
     cleaning, run = options_among(arguments, Cleaning), options_among(arguments, RunOptions)
 
     observations = OpenedSets(source, opening)
+    check_is_cut(observations.first)
     fit.check_size(observations.first.n_samples)
     # The noise goes first, so that a mistake in it costs no pass over the observations.
     like = summary_attrs(observations.first, cleaning)

@@ -5,6 +5,7 @@ import xarray as xr
 from daskmra.arguments import options_among, with_shared_help
 from daskmra.inversion.options import Distributions, FitOptions, Method, Normalizations
 from daskmra.reduction.graph import RunOptions
+from daskmra.results.continuous import check_summary_is_of_events
 from daskmra.results.doubts import warn_of_doubts
 from daskmra.results.estimate import estimate_from
 from daskmra.results.files import StoredResult
@@ -52,6 +53,7 @@ def unbias(
     fit = options_among(locals(), FitOptions)
 
     summary = as_summary(summary)
+    check_summary_is_of_events(summary)
     fit.check_size(Axis.of(summary).n_samples)
     floor = summarize_noise(noise, like=summary.attrs, opening=None, run=RunOptions())
     result = estimate_from(summary, floor, fit)

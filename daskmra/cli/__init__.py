@@ -13,11 +13,12 @@ from typing import Any
 import click
 
 from daskmra._version import __version__
-from daskmra.cli.analysis import estimate, summarize
-from daskmra.cli.converting import convert
-from daskmra.cli.recovering import recover
-from daskmra.cli.simulating import simulate
-from daskmra.cli.stored import merge, show, unbias
+from daskmra.cli.convert import convert
+from daskmra.cli.estimate import estimate, summarize
+from daskmra.cli.recover import recover
+from daskmra.cli.show import show
+from daskmra.cli.simulate import simulate
+from daskmra.cli.summaries import merge, unbias
 from daskmra.cli.warning_lines import WarningLines
 from daskmra.errors import DaskmraError, DaskmraWarning
 from daskmra.urls import describe_error

@@ -132,7 +132,11 @@ known_moments = together(
 
 fitting = together(
     click.option(
-        "--method", type=click.Choice(["adaptive", "paper"]), default="adaptive", show_default=True
+        "--method",
+        type=click.Choice(["adaptive", "paper"]),
+        default="adaptive",
+        show_default=True,
+        help="The estimator: daskmra's own, or Hirn & Little's.",
     ),
     known_moments,
     click.option("--smoothing", type=float, help="Gaussian width in units of ω.  [default: rule]"),

@@ -58,6 +58,10 @@ def text_report(result: xr.Dataset, written: list[str], seen: Collection[str] = 
     lines += [("note", note) for note in result.attrs["notes"].splitlines() if note not in warnings]
     lines += [("warning", warning) for warning in warnings if warning not in seen]
     lines += [("written", path) for path in written]
+    return in_columns(lines)
+
+
+def in_columns(lines: list[tuple[str, str]]) -> str:
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
 

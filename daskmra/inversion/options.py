@@ -104,7 +104,7 @@ class FitOptions:
             raise DaskmraError(
                 f"Records of {n_samples:,} samples are too long for the adaptive method, which "
                 f"takes {MAX_SAMPLES:,}. Crop or decimate them, or use method='paper' "
-                "(--method paper)."
+                "(--method paper). A continuous recording has to be cut into events first."
             )
 
     def recorded(self) -> dict[str, Any]:

@@ -68,6 +68,11 @@ def append_observations(
 
 
 def _check_appendable(old: Observations, new: Observations, catalog: Catalog, store: Path) -> None:
+    if old.is_continuous:
+        raise DaskmraError(
+            f"Cannot append to {store}: it holds a continuous recording. Convert each recording to "
+            "a store of its own, or all of them together."
+        )
     entry = catalog.entries.get(str(old.name))
     is_verbatim = isinstance(old.data, StoredRows) and old.data.is_verbatim
     if entry is None or not is_verbatim or catalog.default is not None:

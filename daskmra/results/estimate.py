@@ -175,5 +175,6 @@ def _check_fittable(spectra: Spectra, options: FitOptions, place: str) -> None:
     if options.eta is None and spectra.count < MIN_ROWS_TO_LEARN_ETA:
         raise DaskmraError(
             f"{place}{spectra.count} rows are too few to learn η: at least "
-            f"{MIN_ROWS_TO_LEARN_ETA} are needed. Give eta (--eta), or add observations."
+            f"{MIN_ROWS_TO_LEARN_ETA} are needed. Give eta (--eta), or add observations. A "
+            "continuous recording has to be cut into events first."
         )

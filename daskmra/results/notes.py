@@ -12,6 +12,7 @@ STEPS_AT_THE_PADDING = (
     "unless the lengths follow the stretch or the signal averages 0. If neither holds, subtract "
     "each record's baseline yourself, in place of detrend (--detrend)."
 )
+NOT_CUT = "This is a continuous recording, read as one long row for each channel."
 NEVER_SCREENED = (
     "Some rows come from a summary or checkpoint of format 1, so artefacts among them could not be "
     "set aside. To have that done, summarize them again, without that checkpoint."

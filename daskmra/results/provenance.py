@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from daskmra.reduction.cleaning import Cleaning
+from daskmra.results.notes import NOT_CUT
 from daskmra.results.variables import VARIABLES, Axis, format_attrs
 from daskmra.sources.observations import Observations
 from daskmra.storable import plain_attrs, plain_label
@@ -36,13 +37,17 @@ def further_labels(opened: Observations) -> dict[str, xr.Variable]:
     return labels
 
 
+def notes_of(opened: Observations) -> list[str]:
+    return [*opened.notes, *([NOT_CUT] if opened.is_continuous else [])]
+
+
 def summary_attrs(opened: Observations, cleaning: Cleaning) -> dict[str, Any]:
     ours = {
         **format_attrs("summary"),
         **asdict(axis_of(opened)),
         "source": opened.source,
         "options": json.dumps(asdict(cleaning)),
-        "notes": "\n".join(opened.notes),
+        "notes": "\n".join(notes_of(opened)),
         "pooled": json.dumps(opened.pooled),
     }
     theirs = {

@@ -16,6 +16,7 @@ from daskmra.inversion.options import FitOptions, Laws
 from daskmra.progress import progress_bar
 from daskmra.reduction.cleaning import Cleaning, clean_rows
 from daskmra.reduction.graph import RunOptions
+from daskmra.results.continuous import check_is_cut
 from daskmra.results.estimate import estimate_from
 from daskmra.results.labels import each_label
 from daskmra.results.noise import matched_noise
@@ -112,10 +113,12 @@ def check_not_grouped(source: object) -> None:
 
 
 def check_recoverable(opened: Observations, fit: FitOptions) -> None:
+    check_is_cut(opened)
     if (n_samples := opened.n_samples) > MAX_SAMPLES:
         raise DaskmraError(
             f"Records of {n_samples:,} samples are too long to recover a signal from: the limit "
-            f"is {MAX_SAMPLES:,}. Crop or decimate them."
+            f"is {MAX_SAMPLES:,}. Crop or decimate them; a continuous recording has to be cut into "
+            "events first."
         )
     fit.check_size(n_samples)
     _check_count(opened.n_rows)
@@ -125,7 +128,8 @@ def _check_count(n_rows: int) -> None:
     if n_rows < MIN_ROWS:
         raise DaskmraError(
             f"Too few usable rows to recover a signal from: it takes {MIN_ROWS}, shared evenly "
-            f"between two halves, and here they come to {n_rows}. Add observations."
+            f"between two halves, and here they come to {n_rows}. Add observations; a continuous "
+            "recording has to be cut into events first."
         )
 
 

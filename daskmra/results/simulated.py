@@ -21,7 +21,7 @@ from daskmra.simulation.signals import (
     check_samples,
     from_samples,
 )
-from daskmra.sources.spacing import Positions, check_even
+from daskmra.sources.spacing import Positions, even_step
 
 _PAPER_SAMPLES, _PAPER_DX = 1024, 1 / 32
 
@@ -52,8 +52,7 @@ def _spacing_of(signal: object) -> float | None:
     positions = Positions.of(signal[name].variable) if name in signal.coords else None
     if positions is None or signal.size < 2:
         return None
-    check_even(positions, signal[name].variable, name, "the signal")
-    return positions.step
+    return even_step(signal[name].variable, name=name, source="the signal")
 
 
 def precision_of(dtype: DTypeLike) -> np.dtype[np.floating]:

@@ -13,7 +13,7 @@ from daskmra.errors import DaskmraError, check_integer, check_number, warn
 from daskmra.results.appending import append_observations
 from daskmra.results.provenance import axis_of
 from daskmra.sources.observations import Observations
-from daskmra.sources.source_array import MOST_LABELS
+from daskmra.sources.source_array import MOST_LABELS, is_rate_name
 from daskmra.zarr_store.writer import write_observations
 
 _VARIABLE = "observations"
@@ -58,6 +58,7 @@ class OutputStore:
                 _VARIABLE,
                 scratch,
                 chunk_rows=self.chunk_rows,
+                in_stretches=opened.is_continuous,
                 progress=self.progress,
                 timeout=self.timeout,
             )
@@ -72,8 +73,19 @@ def _without_long_labels(opened: Observations) -> Observations:
     return replace(opened, read_row_labels=kept.copy)
 
 
+def _stored_form(opened: Observations) -> xr.DataArray:
+    """Return the array less its notes, which are of the source, and with a long clock as a rate."""
+    array = replace(opened, notes=()).array
+    clock = array.coords.variables.get(opened.dims[-1])
+    if clock is not None and clock.chunks and opened.is_continuous and opened.sample_units == "s":
+        attrs = {name: value for name, value in array.attrs.items() if not is_rate_name(name)}
+        array = array.drop_vars(opened.dims[-1])
+        array.attrs = attrs | {"sample_rate": 1 / opened.dx}
+    return array
+
+
 def _with_truth(opened: Observations) -> xr.Dataset:
-    dataset = opened.array.to_dataset(name=_VARIABLE).assign_attrs(opened.outer_attrs)
+    dataset = _stored_form(opened).to_dataset(name=_VARIABLE).assign_attrs(opened.outer_attrs)
     axis, truth = axis_of(opened), {name: np.asarray(v) for name, v in opened.truth.items()}
     if "true_power" in truth and "frequency" not in dataset.variables:
         dataset["true_power"] = axis.label("true_power", truth["true_power"])

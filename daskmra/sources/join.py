@@ -12,6 +12,7 @@ import xarray as xr
 
 from daskmra.errors import DaskmraError
 from daskmra.rows import RowReader
+from daskmra.sources.conventions import CHANNEL_UNITS
 from daskmra.sources.observations import Observations
 from daskmra.sources.readers import JoinedRows
 from daskmra.sources.source_array import MOST_LABELS
@@ -82,11 +83,16 @@ def check_alike(one: Observations, other: Observations, *, same_length: bool = T
             f"{pair} have records of different lengths: {a[-1]:,} and {b[-1]:,} samples. Pad or "
             "cut them to one length."
         )
-    if one.value_units != other.value_units:
+    if _units(one) != _units(other):
         raise DaskmraError(
-            f"{pair} are in different units: {one.value_units!r} and {other.value_units!r}. "
+            f"{pair} are in different units: {_units(one)!r} and {_units(other)!r}. "
             "Convert them to the same."
         )
+
+
+def _units(part: Observations) -> str | list[str]:
+    of_channels = part.coords.get(CHANNEL_UNITS)
+    return part.value_units if of_channels is None else of_channels.values.tolist()
 
 
 def _rate(part: Observations) -> str:

@@ -10,12 +10,20 @@ from typing import Any
 
 from daskmra.errors import DaskmraError
 from daskmra.sources.catalog import Catalog
+from daskmra.sources.companions import header_of, parts_among
 from daskmra.sources.file import File
-from daskmra.sources.formats import SUFFIXES, list_file, list_store
+from daskmra.sources.formats import list_file, list_store
+from daskmra.sources.formats.detection import (
+    CONTAINERS,
+    PHYSIOLOGY,
+    SOUNDS,
+    SUFFIXES,
+    TABLES,
+    TEXTS,
+    suffix_of,
+)
 from daskmra.sources.options import OpenOptions
 from daskmra.urls import ZARR_MARKERS, resolve
-
-_SOUND_SUFFIXES = {".wav", ".flac", ".ogg", ".aif", ".aiff"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ def expand(
             names = _of_one_kind(file, fs.ls(inner, detail=False))
         elif file.is_local and (within := _within_a_file(file)):
             return within
+        elif header := header_of(file):
+            return Target(header)
         elif re.search(r"[*?\[]", str(file)):
             names = _local_matches(os.fspath(path)) if file.is_local else fs.glob(inner)
             if not names:
@@ -56,6 +66,21 @@ def expand(
             for name in sorted(names, key=_natural_order)
         ]
         return [target for each in files if (target := _single(each))] or _nothing_in(file)
+
+
+def each_recording_once(members: list[Any]) -> list[Any]:
+    """Put its header in place of a file of samples, and drop files that others lead to."""
+    files = [member.file for member in members if isinstance(member, Target)]
+    listed, kept = {file.location for file in files}, []
+    for member in members:
+        header = header_of(member.file) if isinstance(member, Target) else None
+        if header is None or member.is_store:
+            kept.append(member)
+        elif header.location not in listed:
+            listed.add(header.location)
+            kept.append(replace(member, file=header))
+    parts = parts_among(files) if len(files) > 1 else set()
+    return [m for m in kept if not (isinstance(m, Target) and m.file.location in parts)]
 
 
 def _single(file: File) -> Target | None:
@@ -93,19 +118,31 @@ def _of_one_kind(folder: File, names: list[str]) -> list[str]:
     by_suffix: dict[str, list[str]] = {}
     for name in names:
         base = posixpath.basename(name.rstrip("/")).lower()
-        suffix = os.path.splitext(base)[1]
-        if suffix in (*SUFFIXES, ".zarr") and not base.startswith((".", "readme", "license")):
+        if (suffix := suffix_of(base)) and not base.startswith((".", "~$", "readme", "license")):
             by_suffix.setdefault(suffix, []).append(name)
-    # Beside sound files, a table or a text is a description of them.
-    if sounds := _SOUND_SUFFIXES & by_suffix.keys():
+    if sounds := SOUNDS.keys() & by_suffix.keys():
         return [name for suffix in sounds for name in by_suffix[suffix]]
-    if len(by_suffix) > 1:
-        kinds = ", ".join(f"{len(found)} {suffix}" for suffix, found in sorted(by_suffix.items()))
+    kinds = _recordings_among({suffix: len(found) for suffix, found in by_suffix.items()})
+    if len(kinds) > 1:
+        counts = ", ".join(f"{len(by_suffix[suffix])} {suffix}" for suffix in sorted(kinds))
         raise DaskmraError(
-            f"{folder} holds files of several kinds ({kinds}). Name one file, or give a pattern "
-            f"such as '{folder}/*{min(by_suffix)}'."
+            f"{folder} holds files of several kinds ({counts}). Name one file, or give a pattern "
+            f"such as '{folder}/*{min(kinds)}'."
         )
-    return next(iter(by_suffix.values()), [])
+    return by_suffix[kinds.pop()] if kinds else []
+
+
+def _recordings_among(counts: dict[str, int]) -> set[str]:
+    """Return the kinds of file that hold a folder's recordings, and do not just describe them."""
+    arrays = counts.keys() & {*CONTAINERS, ".zarr"}
+    if ".hea" in counts:
+        arrays.discard(".mat")
+    physiology = counts.keys() & PHYSIOLOGY
+    n_recordings = sum(counts[suffix] for suffix in physiology)
+    # A CSV file for each recording is its export; fewer are lists of subjects or events.
+    if physiology and not arrays and counts.get(".csv", 0) < max(n_recordings, 2):
+        return physiology
+    return arrays | (counts.keys() & TEXTS) or counts.keys() & TABLES
 
 
 def _nothing_in(folder: File) -> list[Target]:

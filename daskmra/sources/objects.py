@@ -26,9 +26,10 @@ from daskmra.sources.source_array import (
     as_single_record,
     rate_among,
 )
+from daskmra.sources.wrapped_values import bare_array, lazily_sliced, split_units, stack_records
 
 
-def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> SourceArray:
+def find_in_object(source: Any, options: OpenOptions, *, is_one_of_many: bool) -> SourceArray:
     outer_attrs: dict[str, Any] = {}
     truth = {}
     if isinstance(source, xr.DataTree):
@@ -39,15 +40,15 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Source
         refuse_results(source.attrs, "The Dataset")
         shapes = {str(name): variable.shape for name, variable in source.data_vars.items()}
         data = [str(name) for name, v in source.data_vars.items() if v.dtype.kind in "iufc"]
-        name = choose_array(shapes, data, options, "The Dataset", least_ndim)
+        name = choose_array(shapes, data, options, "The Dataset")
         truth = {name: source[name].variable for name in TRUTHS if name in source}
         outer_attrs, source = dict(source.attrs), source[name]
     array, stated = label_object(source, options) or (_as_data_array(source), Conventions())
     if len(set(array.dims)) < array.ndim:
         raise DaskmraError(f"The array's dimensions {array.dims} repeat a name. Rename one.")
-    if array.ndim == 1 or (stated.is_continuous and least_ndim == 1):
+    if array.ndim == 1 or (stated.is_continuous and is_one_of_many):
         array = array.expand_dims("observation")
-        stated = as_single_record(stated, is_one_of_many=least_ndim == 1)
+        stated = as_single_record(stated, is_one_of_many=is_one_of_many)
     sizes = {str(dim): n for dim, n in array.sizes.items()}
     variable = array.variable.copy(deep=False)
     variable.dims = tuple(sizes)
@@ -74,35 +75,23 @@ def find_in_object(source: Any, options: OpenOptions, least_ndim: int) -> Source
 
 def _as_data_array(source: Any) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
-        return source
+        return bare_array(source)
     if isinstance(source, list | tuple):
-        return xr.DataArray(_stacked(source))
-    if isinstance(source, np.ndarray | da.Array | xr.Variable | pd.Series):
-        return xr.DataArray(np.asarray(source) if isinstance(source, np.matrix) else source).rename(
-            None
-        )
-    if all(hasattr(source, name) for name in ("shape", "dtype", "__getitem__", "__array__")):
-        # Such as an open h5py or Zarr array, which slices without loading the rest.
-        return xr.DataArray(da.from_array(source, name=False)).rename(None)
-    raise DaskmraError(
-        f"Cannot read observations from a {type(source).__name__}. Give a path, a URL, a "
-        "DataArray, a Dataset, or a NumPy or Dask array."
-    )
-
-
-def _stacked(records: Any) -> Any:
-    """Stack a list of records, with the short ones padded with NaN."""
-    lengths = {np.shape(record) for record in records}
-    if len(lengths) < 2 or any(len(length) != 1 for length in lengths):
-        try:
-            return np.asarray(records)
-        except ValueError as error:
-            raise DaskmraError(f"The records in the list do not stack: {error}") from None
-    dtype = np.result_type(float, *{np.asarray(record).dtype for record in records})
-    rows = np.full((len(records), max(lengths)[0]), np.nan, dtype)
-    for row, record in zip(rows, records, strict=True):
-        row[: len(record)] = record
-    return rows
+        return stack_records(source)
+    values, units = split_units(source)
+    if isinstance(values, np.matrix):
+        values = np.asarray(values)
+    elif not isinstance(values, np.ndarray | da.Array | xr.Variable | pd.Series):
+        if not all(
+            hasattr(values, name) for name in ("shape", "dtype", "__getitem__", "__array__")
+        ):
+            raise DaskmraError(
+                f"Cannot read observations from a {type(source).__name__}. Give a path, a URL, a "
+                "DataArray, a Dataset, a DataFrame, or a NumPy or Dask array."
+            )
+        values = lazily_sliced(values)
+    array = bare_array(xr.DataArray(values).rename(None))
+    return array.assign_attrs(units=units) if units else array
 
 
 def _arrange(

@@ -13,6 +13,11 @@ from daskmra.rows import RowReader, as_dask
 
 # Opened observations carry their roles, so that opening them again gives the same.
 SAMPLE_DIM, ROW_DIM = "daskmra_sample_dim", "daskmra_row_dim"
+NOTES = "daskmra_notes"
+# Holds the dimensions of a continuous recording. Cutting it into events changes them.
+CONTINUOUS_DIMS = "daskmra_continuous_dims"
+# An index of more samples than this would weigh on memory, so their times stay lazy.
+_MOST_INDEXED = 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +31,7 @@ class Observations:
         dx: Spacing of the samples.
         sample_units: Units of `dx`, or "".
         has_spacing: False if `dx` is 1 only for want of anything better.
+        is_continuous: The rows are the channels of one recording, not yet cut into events.
         source: Where the data came from, free of credentials.
         outer_attrs: The attributes of the file or Dataset around the array.
         pooled: The dimensions that were folded into the rows.
@@ -43,6 +49,7 @@ class Observations:
     sample_units: str
     has_spacing: bool
     source: str
+    is_continuous: bool = False
     outer_attrs: dict[str, Any] = field(default_factory=dict)
     pooled: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -75,12 +82,24 @@ class Observations:
         samples = self.dims[-1]
         if self.has_spacing and not any(v.dims == (samples,) for v in coords.values()):
             units = {"units": self.sample_units} if self.sample_units else {}
-            coords[samples] = xr.Variable(samples, np.arange(self.n_samples) * self.dx, units)
+            coords[samples] = xr.Variable(samples, self._counter() * self.dx, units)
         # An index would load a lazy coordinate.
         lazy = {name: coords.pop(name) for name in self.dims if _is_lazy(coords.get(name))}
-        attrs = self.attrs | {ROW_DIM: self.dims[0], SAMPLE_DIM: samples}
+        roles = (
+            {CONTINUOUS_DIMS: " ".join(self.dims)}
+            if self.is_continuous
+            else {ROW_DIM: self.dims[0]}
+        )
+        attrs = self.attrs | roles | {SAMPLE_DIM: samples}
+        if self.notes:
+            attrs[NOTES] = "\n".join(self.notes)
         array = xr.DataArray(self.values, coords, self.dims, attrs=attrs).rename(self.name)
         return array.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else array
+
+    def _counter(self) -> Any:
+        if self.is_continuous and self.n_samples > _MOST_INDEXED:
+            return da.arange(self.n_samples, chunks=_MOST_INDEXED)
+        return np.arange(self.n_samples)
 
 
 def _is_lazy(variable: xr.Variable | None) -> bool:

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError, warn
 from daskmra.sources.arrange import arrange
+from daskmra.sources.formats import format_of_object
 from daskmra.sources.join import join
-from daskmra.sources.locate import Target, expand
+from daskmra.sources.locate import Target, each_recording_once, expand
 from daskmra.sources.objects import find_in_object
 from daskmra.sources.observations import Observations
 from daskmra.sources.options import OpenOptions
@@ -30,13 +31,14 @@ def open_source(source: Source, options: OpenOptions) -> Observations:
     items: list[Any] = list(source) if _is_list_of_sources(source) else [source]  # type: ignore[arg-type]
     expanded = [expand(item, options.storage_options) if _is_path(item) else item for item in items]
     if len(items) == 1 and not (_is_path(items[0]) and isinstance(expanded[0], list)):
-        return _open_one(expanded[0], options, is_one_of_many=False)
+        return _open_one(each_recording_once(expanded)[0], options, is_one_of_many=False)
 
     members: list[Any] = [
         member
         for item, found in zip(items, expanded, strict=True)
         for member in (found if _is_path(item) and isinstance(found, list) else [found])
     ]
+    members = each_recording_once(members)
     files = Counter((m.file.location, m.within) for m in members if isinstance(m, Target))
     if twice := [name for (name, _), count in files.items() if count > 1]:
         warn(f"{redact(twice[0])} was given twice, so its rows count twice. Give each file once.")
@@ -69,16 +71,22 @@ def _is_list_of_sources(source: object) -> bool:
         raise DaskmraError("The list of sources is empty. Give at least one.")
     first = source[0]
     is_lazy_or_labelled = isinstance(first, xr.Dataset | xr.DataArray | da.Array)
-    return _is_path(first) or is_lazy_or_labelled or getattr(first, "ndim", 0) > 1
+    return (
+        _is_path(first)
+        or format_of_object(first) is not None
+        or is_lazy_or_labelled
+        or getattr(first, "ndim", 0) > 1
+    )
 
 
 def _open_one(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> Observations:
-    least_ndim = 1 if is_one_of_many else 2
     if not isinstance(member, Target):
-        return arrange(find_in_object(member, options, least_ndim), options)
+        return arrange(find_in_object(member, options, is_one_of_many=is_one_of_many), options)
     if member.within is not None:
         within = [member.within, *([options.variable] if options.variable else [])]
         is_group = len(within) > 1 and not options.names_are_hints
         options = replace(options, variable="/".join(within) if is_group else member.within)
     catalog = member.catalog(options)
-    return arrange(find_in_catalog(catalog, str(member.file), options, least_ndim), options)
+    return arrange(
+        find_in_catalog(catalog, str(member.file), options, is_one_of_many=is_one_of_many), options
+    )

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from numpy.typing import NDArray
 
-from daskmra.rows import BLOCK_BYTES, RowReader
+from daskmra.rows import BLOCK_BYTES, Region, RowReader
 from daskmra.sources.axes import Arrangement
 from daskmra.sources.catalog import Entry
 from daskmra.sources.decoding import Decoding
@@ -56,17 +58,38 @@ class StoredRows(RowReader):
             limit = max(_MOST_BYTES_AT_ONCE // self.dtype.itemsize, math.prod(chunks))
             rows_at_once = min(chunks[self._order[0]], max(1, limit // math.prod(others)))
         self.chunk_rows = rows_at_once * self._per_stored_row
+        self._chunk_samples = chunks[self._order[-1]] if chunks else 1
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         first, skip = divmod(start, self._per_stored_row)
         region = [slice(0, n) for n in self._stored_shape]
         region[self._order[0]] = slice(first, -(-stop // self._per_stored_row))
-        values = self._decoding(self._storage.read(tuple(region))).transpose(self._order)
-        rows = values.reshape(-1, *self.shape[1:])[skip : skip + stop - start]
-        return rows[..., ::-1] if self._descending else rows
+        return self._read(tuple(region))[skip : skip + stop - start]
 
     def check_access(self) -> None:
         self._storage.check_access()
+
+    def along_samples(self) -> da.Array:
+        """Return the same values in blocks that each hold a stretch of every row."""
+        values_at_once = BLOCK_BYTES // self.dtype.itemsize // math.prod(self.shape[:-1])
+        step = self._chunk_samples * max(1, values_at_once // self._chunk_samples)
+        chunks = da.core.normalize_chunks((*self.shape[:-1], step), self.shape)
+        name = f"daskmra-stretch-{tokenize(self, step)}"
+        meta = np.empty((0,) * len(self.shape), self.dtype)
+        return da.map_blocks(self._read_stretch, chunks=chunks, meta=meta, name=name)
+
+    def _read_stretch(self, block_info: Any = None) -> NDArray[Any]:
+        start, stop = block_info[None]["array-location"][-1]
+        if self._descending:
+            start, stop = self.shape[-1] - stop, self.shape[-1] - start
+        region = [slice(0, n) for n in self._stored_shape]
+        region[self._order[-1]] = slice(start, stop)
+        return self._read(tuple(region))
+
+    def _read(self, region: Region) -> NDArray[Any]:
+        values = self._decoding(self._storage.read(region)).transpose(self._order)
+        rows = values.reshape(-1, *self.shape[1:-1], values.shape[-1])
+        return rows[..., ::-1] if self._descending else rows
 
 
 class JoinedRows(RowReader):

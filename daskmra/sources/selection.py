@@ -23,7 +23,7 @@ def refuse_results(attrs: Mapping[str, Any], source: str) -> None:
         )
 
 
-def choose_entry(catalog: Catalog, file: str, options: OpenOptions, least_ndim: int) -> str:
+def choose_entry(catalog: Catalog, file: str, options: OpenOptions, *, is_one_of_many: bool) -> str:
     """Return the path of the array to read, among those of a file."""
     if options.variable is None and catalog.default is not None:
         options = replace(options, variable=catalog.default)
@@ -39,7 +39,7 @@ def choose_entry(catalog: Catalog, file: str, options: OpenOptions, least_ndim: 
         if entry.dtype.kind in "iufc"
         and posixpath.basename(name) not in {*auxiliary, *(entry.dims or ())}
     }
-    if least_ndim == 1 and len(data) > 1:
+    if is_one_of_many and len(data) > 1:
         data = {name for name in data if role_of(posixpath.basename(name)) != "samples"} or data
     shapes = {name: entry.shape for name, entry in catalog.entries.items()}
     has_matrix = any(len(shapes[name]) >= 2 for name in data)
@@ -51,7 +51,7 @@ def choose_entry(catalog: Catalog, file: str, options: OpenOptions, least_ndim: 
             is_wanted = name == "" or f"/{name}".endswith(f"/{options.variable}")
         if is_wanted:
             raise catalog.refusal(name, file)
-    return choose_array(shapes, data, options, file, least_ndim)
+    return choose_array(shapes, data, options, file)
 
 
 def choose_array(
@@ -59,14 +59,12 @@ def choose_array(
     data: Collection[str],
     options: OpenOptions,
     source: str,
-    least_ndim: int,
 ) -> str:
     """Return the name of the array to read.
 
     Args:
         shapes: Of every array in the source, by its path.
         data: The numeric arrays that are not coordinates.
-        least_ndim: 1 if the source is one of many, and so may hold a single record.
     """
 
     def listed(names: Collection[str]) -> str:
@@ -87,8 +85,10 @@ def choose_array(
             )
     usable = [name for name in within or shapes if name in data]
     candidates = [name for name in usable if len(shapes[name]) >= 2]
-    if not candidates and (least_ndim == 1 or len(usable) == 1):
-        candidates = [name for name in usable if len(shapes[name]) == 1]
+    if not candidates:
+        vectors = [name for name in usable if shapes[name] not in ((), (1,))]
+        signals = [name for name in vectors if role_of(posixpath.basename(name)) != "samples"]
+        candidates = signals or vectors
     if len(candidates) == 1 or len(shapes) == 1:
         return (candidates or list(shapes))[0]
     if candidates:

@@ -74,7 +74,10 @@ class SourceArray:
 
 def as_single_record(conventions: Conventions, *, is_one_of_many: bool) -> Conventions:
     """Return the conventions of one recording, once it has been given an axis of rows."""
-    return replace(conventions, rows="observation", is_continuous=not is_one_of_many)
+    notes = conventions.notes
+    if conventions.is_continuous and is_one_of_many:
+        notes += ("Each continuous recording was read whole, as one observation.",)
+    return replace(conventions, rows="observation", is_continuous=not is_one_of_many, notes=notes)
 
 
 def is_rate_name(name: object) -> bool:

@@ -1,5 +1,6 @@
 """The step of an evenly spaced coordinate, and its units."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,18 @@ _SECONDS = {
 }
 # Timing errors up to this share of a step pass as jitter.
 _JITTER = 0.1
+# A lazy coordinate is checked this many values at a time, which bounds the memory. Each piece
+# repeats some of the one before, so that even a short last piece shows the usual step.
+_PIECE, _LEAD = 2**20, 2**10
+_PER_SECOND: dict[str, tuple[float, ...]] = {
+    "s": (1.0,),
+    "ms": (1e3,),
+    "us": (1e6,),
+    "µs": (1e6,),
+    "ns": (1e9,),
+}
+# Bare numbers may be in any of these units.
+_PER_SECOND[""] = (1.0, 1e3, 1e6, 1e9)
 _EPOCH_ROUNDING = float(np.spacing(2e9))
 
 
@@ -87,6 +100,17 @@ class Positions:
     def is_counter(self) -> bool:
         return not self.units and bool((np.abs(np.diff(self.offsets)) == 1).all())
 
+    def has_rate(self, rate: float) -> bool:
+        """Say whether these can be the times of samples taken at `rate` Hz."""
+        scales = _PER_SECOND.get(self.units, _PER_SECOND[""])
+        return any(math.isclose(abs(self.step) * rate, scale, rel_tol=0.01) for scale in scales)
+
+    def samples_in_a_step(self, rate: float) -> float:
+        """Return how many samples at `rate` Hz fit in a step; 1 if these need not be times."""
+        if self.is_counter or self.units not in _PER_SECOND or self.has_rate(rate):
+            return 1.0
+        return abs(self.step) * rate / _PER_SECOND[self.units][0]
+
     def uneven_at(self) -> int | None:
         """Return the index after which the grid breaks, or None if only rounding disturbs it."""
         offsets, step = self.offsets, self.step
@@ -115,18 +139,34 @@ def runs_one_way(coordinate: xr.Variable) -> bool:
     return max(rising, falling) > 9 * min(rising, falling)
 
 
-def check_even(positions: Positions, coordinate: xr.Variable, name: str, source: str) -> None:
-    at = positions.uneven_at()
-    if at is not None:
-        before, after = coordinate.values[at : at + 2]
-        steps = np.diff(positions.offsets)
-        usual = f"{np.median(np.nan_to_num(steps)):.6g} {positions.units}".strip()
-        raise DaskmraError(
-            f"The coordinate {name!r} of {source} has a gap or an uneven step between samples "
-            f"{at} and {at + 1}: it goes from {before} to {after}, and the usual step is {usual}. "
-            "Interpolate onto an even grid, give dx (--dx) to ignore the coordinate, or name "
-            "another sample axis with dim (--dim)."
-        )
+def first_piece(coordinate: xr.Variable) -> xr.Variable:
+    """Return a coordinate whole, or its start if it is lazy and long."""
+    return coordinate if coordinate.chunks is None else coordinate[:_PIECE].compute()
+
+
+def even_step(coordinate: xr.Variable, *, name: str, source: str) -> float:
+    """Return the step of a coordinate of numbers or times, refusing one that is uneven."""
+    n = coordinate.size
+    length = n if coordinate.chunks is None else _PIECE
+    span = 0.0
+    # Each piece ends on the value that begins the next, so no step goes unchecked.
+    for start in range(0, max(n - 1, 1), length):
+        lead = min(start, _LEAD)
+        piece = coordinate[start - lead : start + length + 1].compute()
+        positions = Positions.of(piece)
+        assert positions is not None
+        if (at := positions.uneven_at()) is not None:
+            before, after = piece.values[at : at + 2]
+            step = np.median(np.nan_to_num(np.diff(positions.offsets)))
+            usual, at = f"{step:.6g} {positions.units}".strip(), at + start - lead
+            raise DaskmraError(
+                f"The coordinate {name!r} of {source} has a gap or an uneven step between samples "
+                f"{at} and {at + 1}: it goes from {before} to {after}, and the usual step is "
+                f"{usual}. Interpolate onto an even grid, give dx (--dx) to ignore the coordinate, "
+                "or name another sample axis with dim (--dim)."
+            )
+        span += float(positions.offsets[-1] - positions.offsets[lead])
+    return span / max(1, n - 1)
 
 
 def _float_rounding(values: NDArray[Any]) -> float:

@@ -31,12 +31,12 @@ from daskmra.storable import as_text
 
 
 def find_in_catalog(
-    catalog: Catalog, file: str, options: OpenOptions, least_ndim: int
+    catalog: Catalog, file: str, options: OpenOptions, *, is_one_of_many: bool
 ) -> SourceArray:
     refuse_results(catalog.group_attrs.get("", {}), file)
-    path = choose_entry(catalog, file, options, least_ndim)
+    path = choose_entry(catalog, file, options, is_one_of_many=is_one_of_many)
     entry = catalog.entries[path]
-    stated, is_one_of_many = entry.conventions, least_ndim == 1
+    stated = entry.conventions
     if len(entry.shape) == 1 or (stated.is_continuous and is_one_of_many):
         entry, stated = entry.as_one_row(), as_single_record(stated, is_one_of_many=is_one_of_many)
     is_chosen = options.variable is not None and path not in ("", catalog.default)

@@ -15,6 +15,7 @@ from typing import Any, Literal
 
 import dask
 import dask.array as da
+import numpy as np
 import xarray as xr
 import zarr
 from numpy.typing import NDArray
@@ -62,30 +63,36 @@ def write_observations(
     path: Path,
     *,
     chunk_rows: int | None,
+    in_stretches: bool = False,
     progress: bool,
     timeout: float = 120.0,
 ) -> None:
-    """Write a dataset whose lazy `variable` has rows first."""
+    """Write a dataset whose lazy `variable` has rows first, chunked by rows or `in_stretches`."""
     array = dataset[variable]
-    n_rows = array.shape[0]
-    chunk_rows = chunk_rows or min(n_rows, max(1, BLOCK_BYTES // (array.nbytes // n_rows)))
-    chunks = (min(n_rows, chunk_rows), *array.shape[1:])
+    axis = -1 if in_stretches and not chunk_rows else 0
+    chunks = list(array.shape)
+    usual = max(1, BLOCK_BYTES // (array.nbytes // array.shape[axis]))
+    chunks[axis] = min(array.shape[axis], chunk_rows or usual)
     # Noise does not compress, and decoding would slow every later pass.
-    encoding = {variable: {"chunks": chunks, "compressors": None}}
+    encoding = {variable: {"chunks": tuple(chunks), "compressors": None}}
     placeholder = array.variable.copy(data=da.empty(array.shape, dtype=array.dtype, chunks=-1))
     template = dataset.drop_vars(variable).compute().assign({variable: placeholder})
     write_dataset(template, path, encoding)
-    write_rows(array.data, path / variable, 0, progress=progress, timeout=timeout)
+    write_rows(array.data, path / variable, 0, axis=axis, progress=progress, timeout=timeout)
 
 
-def write_rows(rows: da.Array, path: Path, first: int, *, progress: bool, timeout: float) -> None:
+def write_rows(
+    rows: da.Array, path: Path, first: int, *, axis: int = 0, progress: bool, timeout: float
+) -> None:
     """Copy `rows[first:]` to the same place in the array at `path`, one writer to each chunk.
 
     `first` must begin a chunk, or a shard where there are shards. A failure removes the array.
+    With `axis`, it is along that axis that `first` counts and that the work is shared out.
     """
-    target, reader = _Target(str(path)), reader_of(rows)
+    rows = da.moveaxis(rows, axis, 0) if axis else rows
+    target, reader = _Target(str(path), axis), reader_of(rows)
     stored = target.open()
-    unit = (stored.shards or stored.chunks)[0]
+    unit = (stored.shards or stored.chunks)[axis]
     row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
     step = unit * max(1, BLOCK_BYTES // (unit * row_bytes))
     if reader is not None:
@@ -110,6 +117,7 @@ def write_rows(rows: da.Array, path: Path, first: int, *, progress: bool, timeou
 @dataclass(frozen=True)
 class _Target:
     location: str
+    axis: int
 
     def open(self) -> zarr.Array:
         # Opening for writing would make the folder on a worker that has no view of the real one.
@@ -131,7 +139,9 @@ class _Target:
             array = self.open().with_config({"write_empty_chunks": True})
             _writers[self.location] += 1
         try:
-            array[start : start + len(rows)] = rows
+            region = [slice(None)] * rows.ndim
+            region[self.axis] = slice(start, start + len(rows))
+            array[tuple(region)] = np.moveaxis(rows, 0, self.axis)
         finally:
             with _writers_changed:
                 _writers.subtract([self.location])

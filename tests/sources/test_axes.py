@@ -179,3 +179,35 @@ def test_opened_observations_keep_their_roles(reads_as):
 )
 def test_limits_are_refused_before_anything_is_allocated(refuses, shape, limit):
     refuses(da.zeros(shape, chunks=-1), f"{limit}.*limit is", dim=-1, row_dim=0)
+
+
+@pytest.mark.parametrize("step", [1.0, 2.0, 0.05])
+@pytest.mark.parametrize("is_first", [False, True])
+def test_event_times_that_contradict_the_given_rate_label_the_rows(rows, reads_as, step, is_first):
+    times = ("time", 10 + step * np.arange(24), {"units": "s"})
+    array = xr.DataArray(rows, {"time": times}, ("time", "bin"))
+    array = array.T if is_first else array
+    summary = reads_as(array, rows, 1e-3, sample_rate=1000)
+    assert "taken for those of the rows" in summary.attrs["notes"]
+    opened = daskmra.open_observations(array, sample_rate=1000)
+    np.testing.assert_array_equal(opened["time"], times[1])
+    reads_as(array, rows.T, 1e-3, sample_rate=1000, dim="time")
+
+
+def test_bare_event_times_beside_the_array_label_its_rows(rows, reads_as, tmp_path):
+    np.savez(tmp_path / "a.npz", data=rows, timestamps=2.5 * np.arange(24))
+    reads_as(tmp_path / "a.npz", rows, 1e-3, sample_rate=1000)
+
+
+@pytest.mark.parametrize(("step", "units"), [(1 / 250, "s"), (1 / 256, ""), (4.0, ""), (4.0, "ms")])
+def test_a_rate_that_restates_or_corrects_the_clock_keeps_its_axis(rows, reads_as, step, units):
+    times = ("time", step * np.arange(32), {"units": units})
+    reads_as(xr.DataArray(rows.T, {"time": times}, ("time", "bin")), rows, 1 / 250, sample_rate=250)
+
+
+def test_notes_outlast_opening(rows):
+    opened = daskmra.open_observations(rows)
+    assert "spacing was taken as 1" in opened.attrs["daskmra_notes"]
+    notes = daskmra.summarize(opened[:12], dx=2).attrs["notes"]
+    assert "along the last axis" in notes
+    assert "spacing" not in notes

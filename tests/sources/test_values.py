@@ -101,7 +101,7 @@ def test_detrending_agrees_with_scipy(rows, kind, length):
     ("values", "message"),
     [
         (np.ones((9, 32), complex), "is complex"),
-        (np.ones(32), "is 1-D"),
+        (np.ones(32), "cut into events"),
         (np.float64(1), "is 0-D"),
         (np.ones((0, 32)), "is empty"),
         (np.full((9, 32), "a"), "not numbers"),

@@ -7,10 +7,16 @@ import click
 import daskmra
 from daskmra.cli import options
 from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.help import Command
 from daskmra.cli.outputs import Outputs
 
 
-@click.command(short_help="Recover the hidden signal itself.")
+@click.command(
+    short_help="Recover the hidden signal itself.",
+    cls=Command,
+    common="output plot sample_rate variable detrend workers",
+    example="beats.csv --sample-rate 360 -o waveform.nc --plot waveform.png",
+)
 @options.sources
 @options.reporting
 @click.option("--seed", type=int, default=0, show_default=True, help="Sets the random starts.")

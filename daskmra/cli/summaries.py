@@ -1,4 +1,4 @@
-"""The commands that work on stored results."""
+"""The commands that work on stored summaries."""
 
 from typing import Any
 
@@ -6,12 +6,18 @@ import click
 
 import daskmra
 from daskmra.cli import options
+from daskmra.cli.help import Command
 from daskmra.cli.outputs import Outputs
 
 _summaries = click.argument("summaries", metavar="SUMMARY...", nargs=-1, required=True)
 
 
-@click.command(short_help="Estimate the power spectrum from summaries.")
+@click.command(
+    short_help="Estimate the power spectrum from summaries.",
+    cls=Command,
+    common="output plot eta noise_std",
+    example="monday.nc tuesday.nc -o estimate.nc --plot estimate.png",
+)
 @_summaries
 @options.reporting
 @options.fitting
@@ -23,7 +29,12 @@ def unbias(summaries: tuple[str, ...], **flags: Any) -> None:
     outputs.deliver(daskmra.unbias(daskmra.merge(summaries), **flags))
 
 
-@click.command(short_help="Join summaries into one.")
+@click.command(
+    short_help="Join summaries into one.",
+    cls=Command,
+    common="output",
+    example="monday.nc tuesday.nc -o week.nc",
+)
 @_summaries
 @options.reporting
 def merge(summaries: tuple[str, ...], **flags: Any) -> None:
@@ -31,13 +42,3 @@ def merge(summaries: tuple[str, ...], **flags: Any) -> None:
     outputs = Outputs.take_from(flags)
     outputs.check(summaries, is_summary=True)
     outputs.deliver(daskmra.merge(summaries))
-
-
-@click.command(short_help="Report on, draw or export a stored result.")
-@click.argument("result")
-@options.reporting
-def show(result: str, **flags: Any) -> None:
-    """Report on a stored RESULT. Draw it with --plot, or write it in another format with -o."""
-    outputs, stored = Outputs.take_from(flags), daskmra.load(result)
-    outputs.check([result], is_summary=stored.attrs["daskmra_kind"] == "summary")
-    outputs.deliver(stored)

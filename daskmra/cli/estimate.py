@@ -7,10 +7,16 @@ import click
 import daskmra
 from daskmra.cli import options
 from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.help import Command
 from daskmra.cli.outputs import Outputs
 
 
-@click.command(short_help="Estimate the hidden signal's power spectrum.")
+@click.command(
+    short_help="Estimate the hidden signal's power spectrum.",
+    cls=Command,
+    common="output plot sample_rate variable detrend workers",
+    example="beats.csv --sample-rate 360 -o estimate.nc --plot estimate.png",
+)
 @options.sources
 @options.reporting
 @options.fitting
@@ -23,8 +29,9 @@ from daskmra.cli.outputs import Outputs
 def estimate(sources: tuple[str, ...], **flags: Any) -> None:
     """Estimate the hidden signal's power spectrum from the observations in SOURCE.
 
-    SOURCE is a Zarr store; a NumPy, HDF5, NetCDF, MATLAB, CSV or sound file; or a folder or a
-    pattern of them. Several are read as one set of observations.
+    SOURCE is a Zarr store; a NumPy, HDF5, NetCDF, MATLAB, EEGLAB, FIF, NWB or sound file; a table
+    in CSV, xlsx or Parquet; or a folder or a pattern of them. Several are read as one set of
+    observations. `daskmra show SOURCE` tells how it will be read.
     """
     outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
     outputs.check([*sources, flags["noise"]])
@@ -33,7 +40,12 @@ def estimate(sources: tuple[str, ...], **flags: Any) -> None:
     outputs.deliver(result)
 
 
-@click.command(short_help="Read observations once, into a small summary.")
+@click.command(
+    short_help="Read observations once, into a small summary.",
+    cls=Command,
+    common="output sample_rate variable detrend workers checkpoint",
+    example="monday.zarr --workers 4 -o monday.nc",
+)
 @options.sources
 @options.reporting
 @options.opening

@@ -7,9 +7,15 @@ import click
 
 from daskmra.cli import options
 from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.help import Command
 
 
-@click.command(short_help="Copy observations to a Zarr store.")
+@click.command(
+    short_help="Copy observations to a Zarr store.",
+    cls=Command,
+    common="sample_rate variable append overwrite",
+    example="beats.csv beats.zarr --sample-rate 360",
+)
 @options.sources
 @click.argument("output", metavar="OUT.zarr")
 @options.opening

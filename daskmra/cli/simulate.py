@@ -8,10 +8,15 @@ import click
 import daskmra
 from daskmra.cli import options
 from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.help import Command
 from daskmra.errors import DaskmraError
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    common="signal n_observations eta noise_std seed",
+    example="rows.zarr --signal f2 --observations 2000 --eta 0.1 --seed 0",
+)
 @click.argument("output", metavar="OUT.zarr")
 @click.option(
     "--signal",

@@ -1,0 +1,57 @@
+"""How far apart the samples are: by the options, else the format, a coordinate or a stored rate."""
+
+from dataclasses import dataclass
+
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.roles import position_label
+from daskmra.sources.source_array import SourceArray
+from daskmra.sources.spacing import Positions, even_step, first_piece
+
+NO_SPACING = (
+    "The samples have no coordinate, so their spacing was taken as 1; "
+    "dx (--dx) or sample_rate (--sample-rate) sets it."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The grid of the samples.
+
+    Attributes:
+        is_known: False if `dx` is 1 only for want of anything better.
+        is_from_coordinate: The source's coordinate agrees with `dx`, and so is kept.
+    """
+
+    dx: float = 1.0
+    units: str = ""
+    descending: bool = False
+    is_known: bool = True
+    is_from_coordinate: bool = False
+    note: str = ""
+
+
+def sampling_of(found: SourceArray, samples: str, options: OpenOptions) -> Sampling:
+    name = position_label(found, samples) if found.sizes[samples] > 1 else None
+    stated_rate = found.conventions.rate if samples == found.conventions.samples else None
+    positions = None
+    if name is not None and not stated_rate:
+        positions = Positions.of(first_piece(found.labels[name].read()))
+    descending = positions is not None and positions.step < 0
+    if options.sample_rate is not None:
+        return Sampling(dx=1 / options.sample_rate, units="s", descending=descending)
+    if options.dx is not None:
+        units = "s" if stated_rate else "" if positions is None else positions.units
+        return Sampling(dx=options.dx, units=units, descending=descending)
+    if stated_rate:
+        return Sampling(dx=1 / stated_rate, units="s", is_from_coordinate=name is not None)
+    if name is not None and positions is not None:
+        step = even_step(found.labels[name].read(), name=name, source=found.source)
+        if not (positions.is_counter and found.rate):
+            return Sampling(
+                dx=abs(step), units=positions.units, descending=descending, is_from_coordinate=True
+            )
+    if found.rate is not None:
+        name, rate = found.rate
+        note = f"The sample rate, {rate:.10g} Hz, is the {name!r} stored with the data."
+        return Sampling(dx=1 / rate, units="s", descending=descending, note=note)
+    return Sampling(is_known=False, note=NO_SPACING)
