@@ -15,6 +15,7 @@ _RESERVED = re.compile(
     r"_.*|CLASS|NAME|DIMENSION_(LIST|LABELS)|REFERENCE_LIST|MATLAB_.*"
     r"|coordinates|bounds|scale_factor|add_offset|missing_value|dtype"
 )
+# A longer array is abridged as text, since HDF5 limits an attribute to 64 KiB.
 _LONGEST_ARRAY = 1024
 
 

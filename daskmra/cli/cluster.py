@@ -16,6 +16,7 @@ from daskmra.urls import describe_error, redact
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster, Security
 
+# Longer would let a scheduler that has died hold up the exit.
 _SECONDS_TO_CLOSE = 5
 # These feed a dashboard that is not there, and take cores from the workers.
 _NO_DIAGNOSTICS = {

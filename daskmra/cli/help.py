@@ -14,7 +14,7 @@ _GROUPS = {
     "Cleaning the rows": "detrend skip_invalid zero_pad keep_outliers",
     "The model": (
         "method eta noise_std noise distribution normalization smoothing positive_transform "
-        "wavelet_features max_shift gain_std n_samples seed max_iterations"
+        "wavelet_features max_shift gain_std seed max_iterations"
     ),
     "Running": "workers scheduler timeout checkpoint progress",
     "Output": "output plot as_json overwrite append chunk_rows dtype",
@@ -38,7 +38,8 @@ class Command(click.Command):
         with formatter.section("Example"):
             # Wrapping would break the line where it could not be pasted.
             formatter.write(f"  daskmra {self.name} {self.example}\n")
-        records = {flag.name: flag.get_help_record(ctx) for flag in self.get_params(ctx)}
+        flags = [flag for flag in self.get_params(ctx) if isinstance(flag, click.Option)]
+        records = {flag.name: flag.get_help_record(ctx) for flag in flags}
         left = {name: record for name, record in records.items() if record is not None}
         for title, names in {_COMMON: self.common, **_GROUPS}.items():
             wanted = names.split() or list(left)

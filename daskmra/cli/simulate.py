@@ -14,7 +14,7 @@ from daskmra.errors import DaskmraError
 
 @click.command(
     cls=Command,
-    common="signal n_observations eta noise_std seed",
+    common="signal n_observations eta noise_std seed n_samples dx",
     example="rows.zarr --signal f2 --observations 2000 --eta 0.1 --seed 0",
 )
 @click.argument("output", metavar="OUT.zarr")

@@ -13,6 +13,7 @@ from daskmra.results.doubts import raised_flags
 from daskmra.results.labels import each_label, labels_at
 
 ESTIMATE, MEASURED, TRUTH, _DOUBT = "#0072B2", "#D55E00", "black", "#B00020"
+# More make a figure too tall to read, and slow to lay out.
 _MOST_ROWS = 24
 
 

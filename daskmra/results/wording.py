@@ -12,6 +12,7 @@ from daskmra.results.variables import Axis
 _LEAST_PROMINENCE = 0.2
 # A law is learned too roughly for less skewness than this to be worth naming.
 _CLEAR_SKEW = 0.5
+# More would not fit on a line of the report.
 _MOST_LINES_LISTED = 6
 
 

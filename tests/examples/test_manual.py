@@ -4,13 +4,19 @@ import doctest
 import inspect
 import re
 import shlex
+import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 import s3fs
 
 import daskmra
 from daskmra.results.variables import VARIABLES
+from daskmra.sources.arrange import arrange
+from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.stored_arrays import find_in_catalog
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("deploy/**/*.md")]
@@ -66,6 +72,20 @@ def test_the_checkpoint_samples(cli, s3, tmp_path, monkeypatch):
     exec(code.replace("s3://bucket", bucket), names)
     assert names["summary"].equals(daskmra.load("summary.nc"))
     assert s3fs.S3FileSystem(**options).exists(f"{bucket}/progress/checkpoint.npz")
+
+
+def test_the_sample_format(rows, tmp_path):
+    (code,) = blocks("docs/contributing.md", "python")
+    names = {}
+    exec(textwrap.dedent(code), names)
+    counts = (100 * rows).astype("<i2")
+    (tmp_path / "a").write_bytes(np.array([32, 250], "<u4").tobytes() + counts.tobytes())
+    catalog = names["list_arrays"](File(str(tmp_path / "a")), OpenOptions())
+    opened = arrange(
+        find_in_catalog(catalog, "a", OpenOptions(), is_one_of_many=False), OpenOptions()
+    )
+    np.testing.assert_allclose(opened.array[5:9], 0.1 * counts[5:9])
+    assert (opened.dx, opened.value_units, opened.notes) == (1 / 250, "mV", ())
 
 
 def test_links_lead_to_files_and_headings():
