@@ -26,10 +26,14 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES, Region
 from daskmra.urls import describe_error, is_remote, redact
-from daskmra.zarr_store.buffers import empty_bytes
+from daskmra.zarr_store.buffers import Bytes, empty_bytes
 from daskmra.zarr_store.codecs import Decoder, Metadata, in_memory
 from daskmra.zarr_store.files import Extent, is_zip, open_files
+from daskmra.zarr_store.inner_shards import AbsentInnerChunkError, InnerShards
 from daskmra.zarr_store.shards import ABSENT, Sharding, read_together
+
+# Chunks are fetched this many bytes at a time. More hides a remote store's delay, and holds more.
+_BATCH_BYTES = 2 * BLOCK_BYTES
 
 
 def open_store(location: str, storage_options: dict[str, Any] | None = None) -> Store:
@@ -101,6 +105,9 @@ class _Opened:
                     self._chunks, codecs = self._sharding.chunk_shape, self._sharding.codecs
                 metadata = metadata | {"codecs": codecs}
             self._decode = Decoder(metadata, self._chunks, self._dtype)
+            self._inner = None
+            if InnerShards.are_in(metadata, self._dtype) and not handle.allow_missing_chunks:
+                self._inner = InnerShards(metadata, self._chunks, self._dtype, self._fill_value)
         except (FileNotFoundError, NotADirectoryError):
             raise DaskmraError(
                 f"No array {handle.path!r} can be seen at {self._store_name}. Put the store "
@@ -130,7 +137,7 @@ class _Opened:
         shape = tuple(map(len, ranges))
         pieces, out, has_filled = self._pieces(ranges), None, False
         indices: dict[str, NDArray[np.uint64] | None] = {}
-        batch_size = max(1, 2 * BLOCK_BYTES // (math.prod(self._chunks) * self._dtype.itemsize))
+        batch_size = max(1, _BATCH_BYTES // (math.prod(self._chunks) * self._dtype.itemsize))
         while batch := list(islice(pieces, batch_size)):
             for piece, values in self._values(batch, indices):
                 if values is None:
@@ -182,11 +189,17 @@ class _Opened:
                 self._raise_unless_allowed(piece, content)
                 yield piece, None
                 continue
-            try:
-                values = np.asarray(self._decode(content, n_leading)[piece.source])
-            except Exception as error:
-                raise self._damaged(piece, error) from None
-            yield piece, values
+            yield piece, self._decoded(piece, content, n_leading)
+
+    def _decoded(self, piece: _Piece, content: Bytes, n_leading: int | None) -> NDArray[Any]:
+        try:
+            if self._inner is not None:
+                return self._inner.decode(content, piece.source)
+            return np.asarray(self._decode(content, n_leading)[piece.source])
+        except AbsentInnerChunkError:
+            raise self._missing(f"An inner chunk of the {self._name(piece)}") from None
+        except Exception as error:
+            raise self._damaged(piece, error) from None
 
     def _key(self, index: tuple[int, ...]) -> str:
         if self._sharding is not None:
@@ -230,13 +243,15 @@ class _Opened:
             raise self._damaged(piece, error) from None
         if not isinstance(error, FileNotFoundError):
             raise self._unreadable(f"the {self._name(piece)}", error) from None
-        if self._handle.allow_missing_chunks:
-            return
-        raise DaskmraError(
-            f"The {self._name(piece)} is missing from {self._store_name}. Restore it; or, if the "
+        if not self._handle.allow_missing_chunks:
+            raise self._missing(f"The {self._name(piece)}") from None
+
+    def _missing(self, what: str) -> DaskmraError:
+        return DaskmraError(
+            f"{what} is missing from {self._store_name}. Restore it; or, if the "
             f"writer left out chunks that are all {self._fill_value}, pass "
             "allow_missing_chunks=True (--allow-missing-chunks)."
-        ) from None
+        )
 
     def _damaged(self, piece: _Piece, error: Exception) -> DaskmraError:
         cause = describe_error(error, self._handle.storage_options).removeprefix("ValueError: ")

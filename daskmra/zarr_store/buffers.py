@@ -15,6 +15,7 @@ from daskmra.rows import BLOCK_BYTES
 
 Bytes = NDArray[np.uint8]
 
+# Buffers come in multiples of this. Larger lets more chunks share one, and wastes more of each.
 _STEP = 2**20
 
 

@@ -31,7 +31,9 @@ class Files(Protocol):
 
 
 def is_zip(location: str) -> bool:
-    return redact(location).rstrip("/").lower().endswith(".zip")
+    is_named_so = redact(location).rstrip("/").lower().endswith(".zip")
+    # Given such a name, xarray and Zarr may well write a folder.
+    return is_named_so and (is_remote(location) or not os.path.isdir(location))
 
 
 def open_files(location: str, storage_options: dict[str, Any] | None) -> Files:

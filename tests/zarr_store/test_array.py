@@ -133,6 +133,32 @@ def test_a_chunk_missing_from_a_shard_is_named_unless_allowed(tmp_path):
     np.testing.assert_array_equal(ZarrArray(str(tmp_path), "y", None, True).read(WHOLE), values)
 
 
+INNER = ShardingCodec(chunk_shape=(2, 5))
+
+
+@pytest.mark.filterwarnings("ignore:Combining a `sharding_indexed` codec")
+@pytest.mark.parametrize("dtype", ["f4", "i1", "u2"])
+@pytest.mark.parametrize(
+    "codecs",
+    [
+        {"serializer": INNER},
+        {"serializer": INNER, "filters": TransposeCodec(order=(1, 0)), "compressors": None},
+        {"serializer": ShardingCodec(chunk_shape=(10, 5), codecs=[INNER]), "compressors": None},
+    ],
+    ids=["compressed", "transposed", "nested"],
+)
+def test_a_chunk_missing_from_an_inner_shard(tmp_path, codecs, dtype):
+    values = VALUES.astype(dtype)
+    values[0, :3] = np.array([113, -113, -60000]).astype(dtype)
+    write(tmp_path / "whole", "zstd", values, chunks=(20, 10), **codecs)
+    np.testing.assert_array_equal(ZarrArray(str(tmp_path / "whole"), "y").read(WHOLE), values)
+    values[20:26, :6] = 0
+    write(tmp_path, "zstd", values, chunks=(20, 10), **codecs)
+    with pytest.raises(DaskmraError, match=r"inner chunk .* y/c/1/0 is missing.*allow_missing"):
+        ZarrArray(str(tmp_path), "y").read(WHOLE)
+    np.testing.assert_array_equal(ZarrArray(str(tmp_path), "y", None, True).read(WHOLE), values)
+
+
 @each_layout
 def test_a_truncated_chunk_is_named_even_if_missing_ones_are_allowed(tmp_path, layout):
     file = write(tmp_path, layout)
