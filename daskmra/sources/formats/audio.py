@@ -1,6 +1,6 @@
 """Sound files, one observation each. Every bit depth is scaled to ±1."""
 
-import re
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -13,12 +13,13 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
 from daskmra.sources.file import File, missing_package
+from daskmra.sources.formats.sound_endings import fault_of
 from daskmra.sources.options import OpenOptions
 
-# libsndfile reads a truncated file without complaint, and tells only its log.
-_SHORT_DATA = re.compile(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
-# Recorders that stream write a size of about 2 or 4 GiB, since they cannot know it.
-_UNKNOWN_SIZE = 0x7FFF0000
+# After a seek, Opus and MP3 take a while to settle, and libsndfile misplaces Vorbis within its last
+# page, which can be almost this long. So lossy sound is decoded from this many frames earlier.
+_RUN_IN = 2**20
+_LOSSY_FORMATS = ("OGG", "MP3")
 
 
 @contextmanager
@@ -41,22 +42,30 @@ class _Sound(FileStorage):
     def read(self, region: Region) -> NDArray[Any]:
         rows, channels, frames = region
         with _opened(self.file) as sound:
-            values = sound.read(frames.stop, dtype=self.dtype, always_2d=True)
-            if len(values) < frames.stop:
-                raise EOFError(f"it ends at sample {len(values):,} of {frames.stop:,}")
-        return values.T[None][rows, channels, frames]
+            first = _move_towards(sound, frames.start)
+            values = sound.read(frames.stop - first, dtype=self.dtype, always_2d=True)
+            if (end := first + len(values)) < frames.stop:
+                raise EOFError(f"it ends at sample {end:,} of {frames.stop:,}")
+        return values[frames.start - first :].T[None][rows, channels]
+
+
+def _move_towards(sound: Any, frame: int) -> int:
+    """Go to the latest place from which `frame` reads as it does from the start, and return it."""
+    first = max(0, frame - _RUN_IN) if sound.format in _LOSSY_FORMATS else frame
+    if first and sound.seekable():
+        return int(sound.seek(first))
+    for passed in range(0, first, _RUN_IN):
+        sound.read(min(_RUN_IN, first - passed), dtype="int16")
+    return first
 
 
 def list_arrays(file: File, options: OpenOptions) -> Catalog:
+    with file.reading("the sound file"), file.open() as stream:
+        if fault := fault_of(stream, size=stream.seek(0, os.SEEK_END)):
+            raise DaskmraError(f"{file} {fault}.")
     with _opened(file) as sound:
         shape, rate = (1, sound.channels, sound.frames), sound.samplerate
         dtype = "float64" if sound.subtype in ("DOUBLE", "PCM_32") else "float32"
-        short = _SHORT_DATA.search(sound.extra_info)
-    if short and int(short[2]) < int(short[1]) < _UNKNOWN_SIZE:
-        raise DaskmraError(
-            f"{file} is truncated: it holds {int(short[2]):,} of its {int(short[1]):,} bytes of "
-            "sound. Copy it again, or leave it out."
-        )
     dims = ("observation", "channel", "time")
     entry = Entry(shape, np.dtype(dtype), _Sound(file, dtype), dims, {"sample_rate": rate})
     if shape[1] == 1:
