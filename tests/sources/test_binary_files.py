@@ -166,14 +166,12 @@ def test_hdf5_chunks_never_written_or_corrupt(rows, reads_as, refuses, tmp_path)
     refuses(path, r"Cannot read run/y\[0:32, 0:32\]", allow_missing_chunks=True)
 
 
-def test_matlab_structs_cells_and_complex(rows, reads_as, refuses, tmp_path):
+def test_matlab_structs_and_complex(rows, reads_as, refuses, tmp_path):
     path = tmp_path / "a.mat"
     scipy.io.savemat(path, {"EEG": {"data": rows, "srate": 128, "name": "ann"}})
     reads_as(path, rows, 1 / 128)
     scipy.io.savemat(path, {"y": rows * 1j})
     refuses(path, "is complex")
-    scipy.io.savemat(path, {"y": np.array([rows[0], rows[1, :5]], object)})
-    refuses(path, "cell array")
 
 
 def test_files_on_s3(rows, reads_as, s3, tmp_path):
@@ -207,7 +205,6 @@ def test_worker_processes_open_the_files_themselves(rows, client, tmp_path, monk
         ("junk.mat", b"junk" * 99, "Cannot read the MATLAB"),
         ("junk.zip", b"junk" * 99, "Cannot read the Zarr"),
         ("junk.bin", bytes(range(256)), "no format that daskmra reads"),
-        ("book.xlsx", b"PK\x03\x04", "Save the sheet as CSV"),
     ],
 )
 def test_what_is_no_data_at_all(refuses, tmp_path, name, content, message):

@@ -57,6 +57,25 @@ def test_subgroups(dataset, rows, reads_as, refuses, store):
     reads_as(store, 2 * rows, 0.5, variable="day2/y")
 
 
+@pytest.mark.parametrize("form", [2, 3, "h5netcdf", "netcdf4"])
+def test_a_coordinate_inherited_in_a_tree(dataset, rows, reads_as, tmp_path, form):
+    nodes = {"/": dataset.drop_vars("y"), "day/left": dataset.drop_vars("time").transpose()}
+    tree, path = xr.DataTree.from_dict(nodes), tmp_path / "tree"
+    if form in (2, 3):
+        tree.to_zarr(path, zarr_format=form)
+    else:
+        tree.to_netcdf(path, engine=form)
+    for within in ("", "day", "day/left", "day/left/y"):
+        reads_as(path / within, rows, 0.5)
+
+
+def test_a_folder_named_like_a_zip(dataset, rows, reads_as, store):
+    dataset.to_zarr(store)
+    folder = store.rename(store.with_name("data.zarr.zip"))
+    reads_as(folder, rows, 0.5)
+    reads_as(folder / "y", rows, 0.5)
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_plain_zarr(rows, reads_as, tmp_path, version):
     zarr.create_array(tmp_path / "root", data=rows, chunks=(5, 32), zarr_format=version)

@@ -11,8 +11,9 @@ from scipy.io import netcdf_file
 from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, FileStorage
+from daskmra.sources.decoding import attrs_as_stored
 from daskmra.sources.file import File
-from daskmra.sources.formats.hdf5 import NETCDF_FILL
+from daskmra.sources.formats.netcdf_fills import fill_attrs, spare_labels
 from daskmra.sources.options import OpenOptions
 
 
@@ -41,12 +42,13 @@ def list_arrays(file: File, options: OpenOptions) -> Catalog:
     ):
         catalog.group_attrs[""] = dict(dataset.attrs)
         for name, variable in dataset.variables.items():
-            unwritten = {"_FillValue": NETCDF_FILL} if variable.dtype.kind == "f" else {}
+            attrs = attrs_as_stored(variable.attrs, variable.dtype)
             catalog.entries[str(name)] = Entry(
                 variable.shape,
                 variable.dtype,
                 _Variable(file, str(name)),
                 tuple(map(str, variable.dims)),
-                unwritten | variable.attrs,
+                attrs | fill_attrs(variable.dtype, attrs),
             )
+    spare_labels(catalog)
     return catalog

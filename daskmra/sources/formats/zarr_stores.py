@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import fsspec
@@ -19,6 +20,7 @@ from fsspec.implementations.zip import ZipFileSystem
 from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES
 from daskmra.sources.catalog import Catalog, Entry
+from daskmra.sources.decoding import attrs_as_stored
 from daskmra.sources.file import File
 from daskmra.sources.options import OpenOptions
 from daskmra.urls import ZARR_MARKERS
@@ -26,42 +28,79 @@ from daskmra.zarr_store.array import ZarrArray, open_store
 from daskmra.zarr_store.codecs import Metadata
 from daskmra.zarr_store.files import is_zip
 
+# A shard up to this size is read at once. Larger saves requests, and holds more in each thread.
+_MOST_SHARD_BYTES = 4 * BLOCK_BYTES
+
 
 def list_arrays(file: File, options: OpenOptions) -> Catalog:
     """List a store from each array's own metadata, since the consolidated copy may be stale."""
     with file.reading("the Zarr store"):
-        catalog = _list(file, options.allow_missing_chunks)
+        catalog, listed = _list(file, options), file
         # The coordinates of an array that is named by its own path lie beside it.
-        if (entry := catalog.entries.get("")) and entry.dims and not is_zip(file.location):
-            parent = replace(file, location=posixpath.dirname(file.location.rstrip("/")))
-            if _metadata(*parent.filesystem()) is not None:
-                return replace(_list(parent, options.allow_missing_chunks), default=file.name)
+        if (entry := catalog.entries.get("")) and entry.dims and (parent := _parent(file)):
+            catalog, listed = replace(_list(parent, options), default=file.name), parent
+        _inherit_coordinates(catalog, listed, options)
     if not (catalog.entries or catalog.refused or catalog.group_attrs):
         raise DaskmraError(f"{file} holds no Zarr store. If it is an archive of files, unpack it.")
     return catalog
 
 
-def _list(file: File, allow_missing_chunks: bool) -> Catalog:
+def _list(file: File, options: OpenOptions) -> Catalog:
     catalog = Catalog()
     with _filesystem(file) as (fs, root):
         for path, metadata in _walk(fs, root, ""):
-            if isinstance(metadata, ValueError):
-                catalog.refused[path] = f"its metadata is damaged ({metadata}). Restore the store"
-            elif "shape" not in metadata:
-                catalog.group_attrs[path] = metadata.get("attributes") or {}
-            elif _uses_pickle(metadata):
-                catalog.refused[path] = (
-                    "it is pickled, and could run code. Write it with another codec"
-                )
-            else:
-                storage = ZarrArray(file.location, path, file.storage_options, allow_missing_chunks)
-                try:
-                    catalog.entries[path] = _entry(file, storage)
-                except (ValueError, TypeError, KeyError) as error:
-                    catalog.refused[path] = (
-                        f"Zarr cannot open it ({error}). Install its codec, or write it again"
-                    )
+            _add(catalog, file, path, metadata, options)
     return catalog
+
+
+def _add(
+    catalog: Catalog, file: File, path: str, metadata: Metadata | ValueError, options: OpenOptions
+) -> None:
+    if isinstance(metadata, ValueError):
+        catalog.refused[path] = f"its metadata is damaged ({metadata}). Restore the store"
+    elif "shape" not in metadata:
+        catalog.group_attrs[path] = metadata.get("attributes") or {}
+    elif _uses_pickle(metadata):
+        catalog.refused[path] = "it is pickled, and could run code. Write it with another codec"
+    else:
+        storage = ZarrArray(file.location, path, file.storage_options, options.allow_missing_chunks)
+        try:
+            catalog.entries[path] = _entry(file, storage)
+        except (ValueError, TypeError, KeyError) as error:
+            catalog.refused[path] = (
+                f"Zarr cannot open it ({error}). Install its codec, or write it again"
+            )
+
+
+def _parent(file: File) -> File | None:
+    """Return the group that holds a group or an array, if there is one."""
+    location = posixpath.dirname(file.location.rstrip("/"))
+    if is_zip(file.location) or location.endswith(":") or location == file.location:
+        return None
+    parent = replace(file, location=location)
+    try:
+        return None if _metadata(*parent.filesystem()) is None else parent
+    except Exception:
+        # Access is often granted to a store alone. Within one, the failure may hide a coordinate.
+        if ".zarr/" in f"{location}/":
+            raise
+        return None
+
+
+def _inherit_coordinates(catalog: Catalog, group: File, options: OpenOptions) -> None:
+    """Add the coordinates that a group lacks from the groups above it, as a DataTree does."""
+    wanted = {dim for entry in catalog.entries.values() for dim in entry.dims or ()}
+    wanted -= {*catalog.entries, *catalog.refused, *catalog.group_attrs}
+    while wanted and (parent := _parent(group)):
+        group, above = parent, Catalog()
+        fs, root = group.filesystem()
+        for name in sorted(wanted):
+            for path, metadata in islice(_walk(fs, root, name), 1):
+                _add(above, group, path, metadata, options)
+        found = {name: entry for name, entry in above.entries.items() if entry.dims == (name,)}
+        catalog.entries |= found
+        catalog.refused |= above.refused
+        wanted -= {*found, *above.refused}
 
 
 @contextmanager
@@ -158,13 +197,13 @@ def _entry(file: File, storage: ZarrArray) -> Entry:
     elif isinstance(attrs.get("_FillValue"), str) and dtype.kind == "f":
         (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(attrs["_FillValue"]))
     shards = array.shards
-    fits = shards is not None and np.prod(shards) * dtype.itemsize <= 4 * BLOCK_BYTES
+    fits = shards is not None and np.prod(shards) * dtype.itemsize <= _MOST_SHARD_BYTES
     return Entry(
         array.shape,
         dtype,
         storage,
         tuple(dims) if dims and named else None,
-        attrs,
+        attrs_as_stored(attrs, dtype),
         shards if fits else array.chunks,
         partial(_read_label, file, array),
     )

@@ -1,0 +1,91 @@
+"""HDF5 files, and NetCDF-4 files, which are HDF5 with named dimensions."""
+
+import posixpath
+from collections.abc import Iterator
+from dataclasses import replace
+
+import h5py
+
+from daskmra.sources.axes import role_of
+from daskmra.sources.catalog import Catalog, Entry
+from daskmra.sources.file import File
+from daskmra.sources.formats.hdf5.datasets import attrs_of, entry_of, is_variable
+from daskmra.sources.formats.hdf5.files import opened
+from daskmra.sources.formats.hdf5.gaps import Search, whole
+from daskmra.sources.formats.hdf5.links import BrokenLink, Node, Walk
+from daskmra.sources.formats.naming import is_meant, is_named, wanted_path
+from daskmra.sources.formats.netcdf_fills import spare_labels
+from daskmra.sources.options import OpenOptions
+
+# Broken links named in the notes. More tells more, and a file may have thousands.
+_MOST_NOTED = 3
+
+
+def list_arrays(file: File, options: OpenOptions) -> Catalog:
+    catalog, wanted = Catalog(), wanted_path(options)
+    first_paths: dict[str, str] = {}
+    with opened(file, "the HDF5 or NetCDF file") as root:
+        for node in Walk(root, file, wanted=wanted.split("/")):
+            if isinstance(node, BrokenLink):
+                _add_broken(catalog, node, wanted)
+            elif isinstance(node.value, h5py.Group):
+                catalog.group_attrs[node.path] = attrs_of(node.value)
+            elif isinstance(node.value, h5py.Dataset) and is_variable(node.value):
+                if gap := _why_empty(node):
+                    catalog.refused[node.path] = gap
+                elif node.first_path != node.path:
+                    first_paths[node.path] = node.first_path
+                else:
+                    catalog.entries[node.path] = entry_of(node.value, node.file, options)
+    for path in list(_useful_aliases(first_paths, catalog.entries, wanted)):
+        entry = catalog.entries[first_paths[path]]
+        catalog.entries[path] = replace(entry, attrs=dict(entry.attrs))
+    spare_labels(catalog)
+    return catalog
+
+
+def _add_broken(catalog: Catalog, link: BrokenLink, wanted: str) -> None:
+    reason = f"{link.reason}. Restore what it points to, keeping linked files together"
+    catalog.refused[link.path] = reason
+    if wanted.startswith(f"{link.path}/"):
+        catalog.refused[wanted] = reason
+    if len(catalog.notes) < _MOST_NOTED and not wanted:
+        catalog.notes.append(f"{link.path!r} was passed over: {link.reason}.")
+
+
+def _why_empty(node: Node) -> str | None:
+    """Return the absent source that leaves a virtual array of unlimited length with no rows."""
+    dataset = node.value
+    if not (0 in dataset.shape and dataset.is_virtual):
+        return None
+    if not node.file.is_local:
+        return "it is virtual, and HDF5 cannot read its parts from a URL. Download them all"
+    search = Search(file=node.file, is_thorough=False)
+    return next(search.gaps(dataset, whole(dataset)), None)
+
+
+def _useful_aliases(
+    first_paths: dict[str, str], entries: dict[str, Entry], wanted: str
+) -> Iterator[str]:
+    """Yield the second names that were asked for or may be labels, but no second candidate."""
+    rivals = {path for path in entries if not wanted or is_meant(path, wanted)}
+    has_matrix = any(len(entries[path].shape) > 1 for path in rivals)
+    has_signal = not all(map(_is_clock, entries))
+    is_taken = any(is_named(path, wanted) for path in entries)
+    for path, first in first_paths.items():
+        n_axes = len(entries[first].shape)
+        if is_named(path, wanted):
+            is_useful, is_taken = path == wanted or not is_taken, True
+        elif n_axes == 0 or (n_axes == 1 and has_matrix):
+            is_useful = True
+        elif is_meant(path, wanted):
+            is_useful = first not in rivals
+            rivals.add(first)
+        else:
+            is_useful = n_axes == 1 and (bool(wanted) or (_is_clock(path) and has_signal))
+        if is_useful:
+            yield path
+
+
+def _is_clock(path: str) -> bool:
+    return role_of(posixpath.basename(path)) == "samples"

@@ -1,0 +1,193 @@
+"""Going through a MAT-file's variables and structs, for matrices, trials and sample rates."""
+
+import math
+import posixpath
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+from daskmra.sources.catalog import Entry, InMemory
+from daskmra.sources.file import File
+from daskmra.sources.formats.matlab import fieldtrip
+from daskmra.sources.formats.matlab.stacking import LEAST_SAMPLES, N_PEEKED, survey
+from daskmra.sources.formats.matlab.trials import Trials, guess_trials, holds_times
+from daskmra.sources.formats.matlab.values import (
+    Cells,
+    Empty,
+    Matrix,
+    Struct,
+    StructArray,
+    Unread,
+    Value,
+)
+from daskmra.sources.formats.naming import is_named, wanted_path
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.source_array import is_rate_name
+
+_NESTED = (
+    "it holds cell or struct arrays within another. Save the trials as one cell array, or each "
+    "set of them in a file of its own"
+)
+
+
+@dataclass
+class Contents:
+    """What a file holds, by path.
+
+    Attributes:
+        structures: The recordings of FieldTrip's structures.
+        trials: Cell arrays and fields that look like recordings.
+        lesser: Those that look like something else, and are read only for want of better.
+    """
+
+    file: File
+    options: OpenOptions
+    matrices: dict[str, Entry] = field(default_factory=dict)
+    structures: dict[str, Entry] = field(default_factory=dict)
+    trials: dict[str, Trials] = field(default_factory=dict)
+    lesser: dict[str, tuple[Cells, Mapping[str, Value]]] = field(default_factory=dict)
+    unread: dict[str, Unread] = field(default_factory=dict)
+    rates: dict[str, float] = field(default_factory=dict)
+
+    def add_all(self, values: Iterable[tuple[str, Value]], around: Mapping[str, Value]) -> None:
+        """Add the variables of a file or the fields of a struct, which may label each other."""
+        beside: dict[str, Value] = dict(around)
+        later = []
+        for path, value in values:
+            if isinstance(value, Cells) and value.size == 1:
+                self._add_only_cell(path, value, beside)
+            elif isinstance(value, Cells | StructArray):
+                later.append((path, value))
+            else:
+                self._add_one(path, value, beside)
+            if isinstance(value, Cells) or (
+                isinstance(value, Matrix) and len(value.long_axes) == 1
+            ):
+                beside[path] = _detached(value)
+        for path, value in later:
+            self._add_many(path, value, beside)
+
+    def stack(self, path: str, cells: Cells, beside: Mapping[str, Value]) -> None:
+        found = survey(cells)
+        trials = (
+            found if isinstance(found, Unread) else guess_trials(path, found, self.file, beside)
+        )
+        if isinstance(trials, Unread):
+            self.unread[path] = trials
+        else:
+            self.trials[path] = trials
+
+    def _add_only_cell(self, path: str, cells: Cells, beside: Mapping[str, Value]) -> None:
+        for value in cells:
+            is_setting = isinstance(value, Matrix) and max(value.shape) < LEAST_SAMPLES
+            if not is_setting or is_named(path, wanted_path(self.options)):
+                self.add_all([(path, value)], beside)
+
+    def _add_one(self, path: str, value: Value, beside: Mapping[str, Value]) -> None:
+        if isinstance(value, Unread):
+            self.unread[path] = value
+        elif isinstance(value, Empty):
+            self.unread[path] = Unread("it is empty. Check the file")
+        elif isinstance(value, Struct):
+            self._add_struct(path, value, beside)
+        elif isinstance(value, Matrix) and value.dtype.kind != "b":
+            self._add_matrix(path, value)
+
+    def _add_matrix(self, path: str, matrix: Matrix) -> None:
+        entry = matrix.entry()
+        if (
+            matrix.size == 1
+            and matrix.dtype.kind in "iuf"
+            and is_rate_name(posixpath.basename(path))
+        ):
+            entry = replace(entry, storage=InMemory(matrix.load()))
+            if 0 < (rate := float(entry.load().item())) < math.inf:
+                self.rates[path] = rate
+        if len(entry.shape) == 2 and 1 in entry.shape:
+            entry = entry.with_axes(tuple(i for i, n in enumerate(entry.shape) if n != 1))
+        self.matrices[path] = entry
+
+    def _add_struct(self, path: str, struct: Struct, around: Mapping[str, Value]) -> None:
+        names, asked = list(struct.names), wanted_path(self.options).split("/")
+        recordings = fieldtrip.field_of_recordings(struct)
+        if recordings is not None and not (set(asked) - {*path.split("/"), recordings}) & set(
+            names
+        ):
+            path = f"{path}/{recordings}"
+            read = fieldtrip.read_structure(struct, path, self.file, self.options)
+            if isinstance(read, Unread):
+                # These are the recordings, however large any other array is.
+                self.unread[path] = replace(read, n_values=sys.maxsize)
+            else:
+                self.structures[path] = read
+            return
+        if "label" in names and "cfg" in names and "cfg" not in asked:
+            # FieldTrip's record of how a structure was made is full of matrices and old rates.
+            names.remove("cfg")
+        self.add_all(((f"{path}/{name}", struct.field(name)) for name in names), around)
+
+    def _add_many(self, path: str, value: Cells | StructArray, beside: Mapping[str, Value]) -> None:
+        fields = _fields_of(value)
+        if fields:
+            inner = {f"{path}/{name}": cells for name, cells in fields.items() if name != "cfg"}
+            for name, cells in inner.items():
+                self._add_many(name, cells, {**beside, **inner})
+        elif isinstance(value, Cells):
+            self._add_cells(path, value, beside)
+
+    def _add_cells(self, path: str, cells: Cells, beside: Mapping[str, Value]) -> None:
+        longest, n_nested = _peek(cells)
+        if n_nested:
+            self.unread[path] = Unread(_NESTED, n_values=n_nested)
+        elif longest >= LEAST_SAMPLES and not holds_times(cells):
+            self.stack(path, cells, beside)
+        elif longest > 1:
+            self.lesser[path] = cells, beside
+        else:
+            self.unread[path] = Unread("its cells hold no recordings. Name an array that does")
+
+
+def _detached(value: Cells | Matrix) -> Value:
+    """Return a value that can still be read once its file is closed."""
+    return value if isinstance(value, Cells) else replace(value, read=value.entry().storage.read)
+
+
+def _first_filled(cells: Cells) -> Iterable[Value]:
+    return islice((value for value in cells if not isinstance(value, Empty)), N_PEEKED)
+
+
+def _fields_of(value: Cells | StructArray) -> Mapping[str, Cells]:
+    """Return the fields of a struct array, or of the structs that a cell array holds."""
+    if isinstance(value, StructArray):
+        return value.fields
+    names: dict[str, None] = {}
+    for element in _first_filled(value):
+        if not isinstance(element, Struct):
+            return {}
+        names |= dict.fromkeys(element.names)
+    return {name: value.field(name) for name in names}
+
+
+def _peek(cells: Cells) -> tuple[int, int]:
+    """Return the longest axis of the first matrices, and about how many values lie deeper."""
+    longest = n_nested = 0
+    for value in _first_filled(cells):
+        if isinstance(value, Matrix):
+            longest = max(longest, *value.shape) if value.dtype.kind != "b" else longest
+        else:
+            n_nested = max(n_nested, cells.size * _n_recorded(value))
+    return longest, n_nested
+
+
+def _n_recorded(value: Value) -> int:
+    """Return about how many numbers a value holds in arrays long enough to be recordings."""
+    if isinstance(value, Matrix):
+        return value.size if max(value.shape) >= LEAST_SAMPLES else 0
+    if isinstance(value, Cells):
+        return value.size * sum(map(_n_recorded, islice(_first_filled(value), 1)))
+    if isinstance(value, StructArray):
+        return sum(map(_n_recorded, value.fields.values()))
+    if isinstance(value, Struct):
+        return sum(_n_recorded(value.field(name)) for name in value.names if name != "cfg")
+    return 0

@@ -1,0 +1,162 @@
+"""FieldTrip's raw and timelock structures, as (trial, channel, time) with times in seconds."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskmra.sources.catalog import Entry
+from daskmra.sources.conventions import Conventions
+from daskmra.sources.file import File
+from daskmra.sources.formats.matlab.labels import SAME_RATE, clock_of, label_of, plain_numbers
+from daskmra.sources.formats.matlab.rates import is_spacing_given, with_fault
+from daskmra.sources.formats.matlab.stacking import survey
+from daskmra.sources.formats.matlab.trials import Trials, stack_trials
+from daskmra.sources.formats.matlab.values import Cells, Matrix, Struct, Text, Unread
+from daskmra.sources.options import OpenOptions
+
+_DIMS = {"rpt": "trial", "subj": "subject", "chan": "channel", "time": "time"}
+# A timelock structure keeps its trials, its subjects' averages, or only their mean.
+_TIMELOCK_ORDERS = {
+    "trial": "rpt_chan_time",
+    "individual": "subj_chan_time",
+    "avg": "chan_time",
+}
+
+
+def field_of_recordings(struct: Struct) -> str | None:
+    """Return the field that holds the recordings, if this is a structure of FieldTrip's."""
+    if {"trial", "time"} <= set(struct.names) or {"trial", "label", "fsample"} <= set(struct.names):
+        is_raw = isinstance(struct.field("trial"), Cells)
+        if is_raw and (isinstance(struct.field("time"), Cells) or "time" not in struct.names):
+            return "trial"
+    if "time" in struct.names and _dimord(struct):
+        return next((name for name in _TIMELOCK_ORDERS if _dims(struct, name)), None)
+    return None
+
+
+def read_structure(struct: Struct, path: str, file: File, options: OpenOptions) -> Entry | Unread:
+    """Return the recordings at `path`, which ends in what `field_of_recordings` gave."""
+    name = path.rpartition("/")[2]
+    value = struct.field(name)
+    if isinstance(value, Cells):
+        return _raw(struct, value, path, file, options)
+    assert isinstance(value, Matrix)
+    entry = replace(value.entry(), dims=_dims(struct, name))
+    sizes = dict(zip(entry.dims or (), entry.shape, strict=True))
+    rows = next((dim for dim in sizes if dim not in ("channel", "time")), None)
+    labels = _channel_labels(struct, sizes["channel"])
+    notes: list[str] = []
+    if rows is not None:
+        columns, notes = _trial_columns(struct, sizes[rows])
+        labels |= {name: xr.Variable(rows, values) for name, values in columns.items()}
+    if isinstance(times := struct.field("time"), Matrix) and times.size == sizes["time"]:
+        labels["time"] = xr.Variable("time", times.load().ravel(), {"units": "s"})
+    conventions = Conventions(samples="time", rows=rows, labels=labels, notes=tuple(notes))
+    if rows is None:
+        conventions = replace(conventions, rows="channel", is_continuous=True)
+    return _with_rate(replace(entry, conventions=conventions), struct, path, file, options)
+
+
+def _raw(
+    struct: Struct, cells: Cells, path: str, file: File, options: OpenOptions
+) -> Entry | Unread:
+    found = survey(cells)
+    if isinstance(found, Unread):
+        return found
+    # Vectors that stand upright are not FieldTrip's own, unless each value has a channel's name.
+    is_upright = found.lengths(1) == {1} and "label" not in struct.names
+    trials = stack_trials(path, found, file, sample_axis=None if is_upright else 1)
+    if isinstance(trials, Unread):
+        return trials
+    _label_raw(trials, struct)
+    entry = trials.as_entry()
+    if cells.size == 1 and "channel" in trials.sizes:
+        entry = _continuous(entry)
+    if trials.fault is not None:
+        return with_fault(entry, trials.fault, path, file, options)
+    return _with_rate(entry, struct, path, file, options)
+
+
+def _label_raw(trials: Trials, struct: Struct) -> None:
+    sizes, found = trials.sizes, trials.found
+    trials.labels |= _channel_labels(struct, sizes.get("channel", 0))
+    if "trial" not in sizes:
+        return
+    columns, notes = _trial_columns(struct, found.cells.size)
+    trials.notes += notes
+    for name, values in columns.items():
+        trials.label_rows(name, values)
+    times = struct.field("time")
+    if isinstance(times, Cells) and times.size == found.cells.size:
+        if clock := clock_of(times, found.indices, sizes["time"]):
+            trials.set_clock(clock, units="s")
+        else:
+            trials.notes.append("The field 'time' does not fit the trials, and was not used.")
+
+
+def _continuous(entry: Entry) -> Entry:
+    stated = entry.conventions
+    labels = {name: v for name, v in (stated.labels or {}).items() if "trial" not in v.dims}
+    stated = replace(stated, rows="channel", is_continuous=True, labels=labels)
+    return replace(entry.with_axes((1, 2)), conventions=stated)
+
+
+def _with_rate(entry: Entry, struct: Struct, path: str, file: File, options: OpenOptions) -> Entry:
+    stated, rates = entry.conventions, label_of(struct.field("fsample"), 1)
+    if rates is None or rates.dtype.kind == "U" or not 0 < (rate := float(rates[0])) < math.inf:
+        return entry
+    times = (stated.labels or {}).get("time")
+    if times is not None and times.size > 1:
+        step = (float(times[-1]) - float(times[0])) / (times.size - 1)
+        if not math.isclose(step * rate, 1, rel_tol=SAME_RATE):
+            fault = f"its 'fsample' is {rate:.10g} Hz, but its times are {step:.6g} s apart"
+            return with_fault(entry, fault, path, file, options)
+    note = f"The sample rate, {rate:.10g} Hz, is the 'fsample' stored with the data."
+    notes = stated.notes if is_spacing_given(options) else (*stated.notes, note)
+    return replace(entry, conventions=replace(stated, rate=rate, notes=notes))
+
+
+def _dimord(struct: Struct) -> list[str]:
+    order = struct.field("dimord")
+    words = order.lines[0].split("_") if isinstance(order, Text) and order.lines else []
+    return words if {"chan", "time"} <= set(words) <= _DIMS.keys() else []
+
+
+def _dims(struct: Struct, name: str) -> tuple[str, ...] | None:
+    value = struct.field(name)
+    if isinstance(value, Matrix):
+        # Older versions state the order of either the trials or their mean, and keep both.
+        for words in (_dimord(struct), _TIMELOCK_ORDERS[name].split("_")):
+            if len(words) == len(value.shape):
+                return tuple(_DIMS[word] for word in words)
+    return None
+
+
+def _channel_labels(struct: Struct, n_channels: int) -> dict[str, xr.Variable]:
+    names = label_of(struct.field("label"), n_channels)
+    return {} if names is None else {"channel": xr.Variable("channel", names)}
+
+
+def _trial_columns(struct: Struct, n_trials: int) -> tuple[dict[str, NDArray[Any]], list[str]]:
+    """Return the columns of trialinfo and sampleinfo, and a note if the first cannot be read."""
+    columns, info = {}, struct.field("trialinfo")
+    if (only := label_of(info, n_trials)) is not None:
+        columns["trialinfo"] = only
+    else:
+        columns |= {f"trialinfo_{i}": v for i, v in enumerate(_columns(info, n_trials), start=1)}
+    is_unread = not columns and isinstance(info, Unread | Matrix | Cells)
+    note = "The field 'trialinfo' is no matrix with a row for each trial, so it labels nothing."
+    ends = _columns(struct.field("sampleinfo"), n_trials)
+    columns |= dict(zip(("begsample", "endsample"), ends, strict=False))
+    return columns, [note] * is_unread
+
+
+def _columns(value: object, n_rows: int) -> list[NDArray[Any]]:
+    is_table = isinstance(value, Matrix) and len(value.shape) == 2 and value.dtype.kind in "biuf"
+    if not (isinstance(value, Matrix) and is_table and value.shape[0] == n_rows):
+        return []
+    return [plain_numbers(np.asarray(column)) for column in value.load().T]

@@ -1,0 +1,203 @@
+"""A cell array, or a field of a struct array, as labelled trials."""
+
+import posixpath
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskmra.sources.axes import role_of
+from daskmra.sources.catalog import Entry
+from daskmra.sources.conventions import Conventions
+from daskmra.sources.file import File
+from daskmra.sources.formats.matlab.labels import Clock, clock_of, label_of
+from daskmra.sources.formats.matlab.stacking import (
+    LEAST_SAMPLES,
+    N_PEEKED,
+    Survey,
+    stacked,
+    unstackable,
+)
+from daskmra.sources.formats.matlab.values import Cells, Matrix, Unread, Value
+from daskmra.sources.source_array import is_rate_name
+
+# Values of a cell that are read to tell times from a signal. More is surer, and reads more.
+_N_COMPARED = 2**16
+
+
+@dataclass(kw_only=True)
+class Trials:
+    """Trials as (trial, …, time), and what has been learned of them so far.
+
+    Attributes:
+        rates: The sample rates that they state themselves, by name.
+        fault: Why they have no one spacing, unless the user gives it.
+    """
+
+    path: str
+    found: Survey
+    entry: Entry
+    labels: dict[str, xr.Variable] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    rates: dict[str, float] = field(default_factory=dict)
+    fault: str | None = None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.entry.dims or (), self.entry.shape, strict=True))
+
+    def label_rows(self, name: str, values: NDArray[Any]) -> None:
+        """Add a label that has a value for every cell, the empty ones included."""
+        free = f"trial_{name}" if name in self.sizes and name != "trial" else name
+        kept = values if self.found.filled is None else values[self.found.filled]
+        self.labels[free] = xr.Variable("trial", kept)
+
+    def set_clock(self, clock: Clock, **attrs: str) -> None:
+        self.labels["time"] = xr.Variable("time", clock.times, attrs)
+        if not clock.has_one_step:
+            self.fault = "its trials have time steps from {:.6g} to {:.6g}".format(*clock.steps)
+        if clock.starts is not None:
+            self.labels["start_time"] = xr.Variable("trial", clock.starts, attrs)
+            self.notes.append(
+                "The trials begin at different times, so time is counted from each one's first "
+                "sample, whose own time is 'start_time'."
+            )
+
+    def as_entry(self, rate: float | None = None) -> Entry:
+        rows = "trial" if "trial" in self.sizes else None
+        conventions = Conventions(
+            samples="time", rows=rows, rate=rate, labels=self.labels, notes=tuple(self.notes)
+        )
+        return replace(self.entry, conventions=conventions)
+
+
+def stack_trials(
+    path: str, found: Survey, file: File, *, sample_axis: int | None
+) -> Trials | Unread:
+    """Stack and name the trials. `sample_axis` is None for vectors."""
+    if sample_axis is not None:
+        others = {(*shape[:sample_axis], *shape[sample_axis + 1 :]) for shape in found.shapes}
+        if len(others) > 1 or len({len(shape) for shape in found.shapes}) > 1:
+            return unstackable(found)
+    entry = stacked(found, file, sample_axis=sample_axis)
+    n_cell_axes = max(1, sum(n > 1 for n in found.cells.shape))
+    dims = [f"dim_{i}" for i in range(len(entry.shape) - 1)]
+    if n_cell_axes == 1:
+        dims[0] = "trial"
+    if len(dims) == n_cell_axes + 1:
+        dims[-1] = "channel"
+    trials = Trials(path=path, found=found, entry=replace(entry, dims=(*dims, "time")))
+    if found.filled is not None and n_cell_axes == 1:
+        trials.label_rows("trial", np.arange(1, found.cells.size + 1))
+        trials.notes.append(
+            f"Empty cells of {path!r} were left out: {found.cells.size - len(found.filled):,} of "
+            f"{found.cells.size:,}. The label 'trial' numbers the others as MATLAB does."
+        )
+    return trials
+
+
+def guess_trials(
+    path: str, found: Survey, file: File, beside: Mapping[str, Value]
+) -> Trials | Unread:
+    """Return trials that follow no known convention, labelled by the values beside them."""
+    axis, is_certain = (None, True) if found.are_vectors else _sample_axis(found, beside)
+    trials = stack_trials(path, found, file, sample_axis=axis)
+    if isinstance(trials, Unread):
+        return trials
+    if axis is not None and not is_certain:
+        shape = " × ".join(map(str, next(iter(found.shapes))))
+        trials.notes.append(
+            f"Each {shape} matrix of {path!r} was taken to hold {trials.sizes['time']:,} samples; "
+            "dim (--dim) names another axis."
+        )
+    for name, value in beside.items():
+        if name != path:
+            _add_neighbour(trials, name, value)
+    return trials
+
+
+def is_time_name(path: str) -> bool:
+    return role_of(posixpath.basename(path)) == "samples"
+
+
+def _sample_axis(found: Survey, beside: Mapping[str, Value]) -> tuple[int, bool]:
+    """Return the axis of each matrix that holds the samples, and whether that is beyond doubt."""
+    axes = range(min(map(len, found.shapes)))
+    if varying := [axis for axis in axes if len(found.lengths(axis)) > 1]:
+        return varying[-1], True
+    shape = next(iter(found.shapes))
+    clocks = {_n_times(value, found) for name, value in beside.items() if is_time_name(name)}
+    if len(timed := [axis for axis in axes if shape[axis] in clocks]) == 1:
+        return timed[0], True
+    long_enough = [axis for axis in axes if shape[axis] >= LEAST_SAMPLES]
+    return (long_enough or axes)[-1], False
+
+
+def _n_times(value: Value, found: Survey) -> int | None:
+    if isinstance(value, Cells) and value.shape == found.cells.shape:
+        return next(_n_times(times, found) for times in value.elements.at([found.longest]))
+    return value.size if isinstance(value, Matrix) and len(value.long_axes) == 1 else None
+
+
+def _add_neighbour(trials: Trials, path: str, value: Value) -> None:
+    name, sizes, cells = posixpath.basename(path), trials.sizes, trials.found.cells
+    is_list = "trial" in sizes
+    if is_time_name(name) and "time" not in trials.labels and _add_times(trials, value, is_list):
+        return
+    is_of_channels = (
+        name.lower().startswith(("chan", "label")) and sizes.get("channel") != cells.size
+    )
+    if is_of_channels and (names := label_of(value, sizes.get("channel", 0))) is not None:
+        trials.labels["channel" if names.dtype.kind == "U" else name] = xr.Variable(
+            "channel", names
+        )
+    elif is_list and (values := label_of(value, cells.size)) is not None:
+        trials.label_rows(name, values)
+        if is_rate_name(name) and values.dtype.kind in "iuf":
+            _add_rates(trials, path, trials.labels[name].values)
+
+
+def _add_times(trials: Trials, value: Value, is_list: bool) -> bool:
+    n_samples, clock = trials.sizes["time"], None
+    if isinstance(value, Matrix) and value.long_axes == (n_samples,) and value.dtype.kind != "c":
+        times = value.load().ravel()
+        # A vector named x is as often a signal.
+        if is_rising(times):
+            trials.labels["time"] = xr.Variable("time", times)
+    elif isinstance(value, Cells) and value.size == trials.found.cells.size and holds_times(value):
+        clock = clock_of(value, trials.found.indices, n_samples)
+    if clock is not None:
+        trials.set_clock(clock if is_list else replace(clock, starts=None))
+    return "time" in trials.labels
+
+
+def _add_rates(trials: Trials, path: str, values: NDArray[Any]) -> None:
+    rates = values[(values > 0) & np.isfinite(values)]
+    if rates.size:
+        trials.rates[path] = float(rates[0])
+        if not np.allclose(rates, rates[0], rtol=1e-6, atol=0):
+            trials.fault = (
+                f"its trials have sample rates from {rates.min():g} to {rates.max():g} Hz"
+            )
+
+
+def is_rising(values: NDArray[Any]) -> bool:
+    return bool((values[1:] >= values[:-1]).all() and values[-1] > values[0])
+
+
+def holds_times(cells: Cells) -> bool:
+    """Say whether the first cells hold only rising vectors: clocks or event times, not signals."""
+    n_seen = 0
+    for value in cells:
+        if isinstance(value, Matrix) and value.size > 1:
+            if len(value.long_axes) > 1 or value.dtype.kind == "c":
+                return False
+            head = tuple(slice(0, min(n, _N_COMPARED)) for n in value.shape)
+            if not is_rising(value.read(head).ravel()):
+                return False
+            if (n_seen := n_seen + 1) == N_PEEKED:
+                break
+    return n_seen > 0
