@@ -130,7 +130,7 @@ class Decoding:
 
 
 def _empty_like(stored: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-    if not stored.flags.c_contiguous:
+    if not stored.flags.c_contiguous or type(stored) is not np.ndarray:
         return np.empty_like(stored, dtype)
     # Fresh memory for each block would cost more than the conversion that fills it.
     return empty_bytes(stored.size * dtype.itemsize).view(dtype).reshape(stored.shape)

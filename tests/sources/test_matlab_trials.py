@@ -141,6 +141,15 @@ def test_a_matrix_is_still_read_beside_cells_that_are_no_trials(save, rows, read
     path = save(y=rows, spikes=spikes, bands=bands, templates=cells(list(rows[:2])))
     assert "not 'templates'" in reads_as(path, rows).attrs["notes"]
     reads_as(path, np.sort(rows[:8]), variable="spikes")
+    assert "'spikes'" in reads_as(save(y=rows, spikes=spikes), rows).attrs["notes"]
+    reads_as(save(ramps=spikes, table=np.ones((8, 2))), np.sort(rows[:8]))
+
+
+def test_structs_that_only_resemble_fieldtrip(save, trials, reads_as):
+    trials, times = trials[:3], cells([np.arange(32) / 4] * 3)
+    reads_as(save(s={"trial": cells([m.T for m in trials]), "time": times}), trials, 0.25)
+    path = save(s={"trial": cells([1, 2, 3]), "time": times, "v": cells(list(trials))})
+    reads_as(path, trials, 0.25)
 
 
 def test_fieldtrip_raw(save, trials, reads_as):
@@ -236,7 +245,17 @@ def opaque(name, class_name):
     """An object as MATLAB writes it, which no library does."""
     texts = b"".join(element(1, text) for text in (name, b"MCOS", class_name))
     handle = matrix(b"", 13, np.array([[0xDD000000, 2, 1, 1, 1, 1]], "uint32").T)
-    packed = zlib.compress(element(14, element(6, struct.pack("<II", 17, 0)) + texts + handle))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + handle)
+
+
+def struct_of(name, field, content):
+    head = element(6, struct.pack("<II", 2, 0)) + element(5, struct.pack("<ii", 1, 1))
+    fields = struct.pack("<HHi", 5, 4, 8) + element(1, field.ljust(8, b"\0"))
+    return element(14, head + element(1, name) + fields + content)
+
+
+def compressed(variable):
+    packed = zlib.compress(variable)
     return struct.pack("<II", 15, len(packed)) + packed
 
 
@@ -245,11 +264,13 @@ def test_objects_before_version_73(rows, reads_as, refuses, tmp_path):
     odd = {"none": np.zeros((0, 0)), "links": scipy.sparse.eye(30).tocsc()}
     save_7(path, {"y": rows, "more": odd, "mask": rows > 0, **odd})
     content = path.read_bytes()
-    objects = opaque(b"who", b"string") + opaque(b"log", b"table")
+    objects = opaque(b"who", b"string") + compressed(opaque(b"log", b"table"))
+    objects += struct_of(b"run", b"day", opaque(b"", b"datetime"))
     workspace = matrix(b"", 9, np.zeros((8, 40), "uint8"))
     path.write_bytes(content[:128] + objects + content[128:] + workspace)
     assert "'log'" in reads_as(path, rows).attrs["notes"]
     refuses(path, "is a MATLAB string", variable="who")
+    refuses(path, "is a MATLAB datetime", variable="day")
     refuses(path, "sparse", variable="more/links")
     path.write_bytes(content[:128] + objects + workspace)
     refuses(path, "'log' .* is a MATLAB table")

@@ -16,8 +16,8 @@ from daskmra.sources.file import File, missing_package
 from daskmra.sources.formats.sound_endings import fault_of
 from daskmra.sources.options import OpenOptions
 
-# After a seek, Opus and MP3 take a while to settle, and libsndfile misplaces Vorbis within its last
-# page, which can be almost this long. So lossy sound is decoded from this many frames earlier.
+# Lossy sound is decoded from this many frames before those wanted. Fewer is quicker; but decoders
+# need to settle, and libsndfile misplaces Vorbis within its last page, which can be this long.
 _RUN_IN = 2**20
 _LOSSY_FORMATS = ("OGG", "MP3")
 
@@ -50,7 +50,7 @@ class _Sound(FileStorage):
 
 
 def _move_towards(sound: Any, frame: int) -> int:
-    """Go to the latest place from which `frame` reads as it does from the start, and return it."""
+    """Go to the place from which to decode, so as to reach `frame`, and return it."""
     first = max(0, frame - _RUN_IN) if sound.format in _LOSSY_FORMATS else frame
     if first and sound.seekable():
         return int(sound.seek(first))

@@ -91,7 +91,7 @@ def _inherit_coordinates(catalog: Catalog, group: File, options: OpenOptions) ->
     """Add the coordinates that a group lacks from the groups above it, as a DataTree does."""
     wanted = {dim for entry in catalog.entries.values() for dim in entry.dims or ()}
     wanted -= {*catalog.entries, *catalog.refused, *catalog.group_attrs}
-    while wanted and (parent := _parent(group)):
+    while wanted and not group.name.endswith(".zarr") and (parent := _parent(group)):
         group, above = parent, Catalog()
         fs, root = group.filesystem()
         for name in sorted(wanted):

@@ -89,9 +89,15 @@ class Search:
         stated = list(mappings_of(dataset))
         parts = [m.numbered(i) for m in stated for i in range(m.n_sources(dataset.shape))]
         is_empty = 0 in dataset.shape
-        for part in [mapping.numbered(0) for mapping in stated] if is_empty else parts:
-            if is_empty or part.touches(region):
-                yield from self._in_part(dataset, part)
+        needed = (
+            [m.numbered(0) for m in stated] if is_empty else [p for p in parts if p.touches(region)]
+        )
+        # A source often fills thousands of parts, and is opened once for them all.
+        by_source: dict[tuple[str, str], list[Mapping]] = {}
+        for part in needed:
+            by_source.setdefault((part.file_name, part.path), []).append(part)
+        for of_source in by_source.values():
+            yield from self._in_source(dataset, of_source)
         if not self.is_thorough or is_empty:
             return
         for series in (mapping for mapping in stated if mapping.is_numbered):
@@ -101,20 +107,23 @@ class Search:
         if not is_padded and (hole := unmapped(parts, region, dataset.shape)) is not None:
             yield f"it is virtual, and has no source for values in {describe(hole)}. Map them"
 
-    def _in_part(self, dataset: h5py.Dataset, part: Mapping) -> Iterator[str]:
-        with self._source(dataset, part) as (file, source):
+    def _in_source(self, dataset: h5py.Dataset, parts: list[Mapping]) -> Iterator[str]:
+        with self._source(dataset, parts[0]) as (file, source):
             if file is None:
-                yield f"its part {part.file_name} is missing. Put it beside the file"
+                yield f"its part {parts[0].file_name} is missing. Put it beside the file"
             elif source is None:
-                yield f"its part {part} is missing. Restore that array"
-            elif _n_held(part, source) < n_within(part.target, dataset.shape):
-                yield f"its part {part} is too short, of shape {source.shape}. Finish writing it"
-            elif part.source is None and not _rows_line_up(part, source, dataset):
-                yield f"its part {part} has another shape, {source.shape}. Map it again"
+                yield f"its part {parts[0]} is missing. Restore that array"
             else:
-                region = whole(source) if part.source is None else bounds(part.source, source.shape)
-                for gap in self._below(dataset, file).gaps(source, region):
-                    yield f"in its part {part}, {gap}"
+                below = self._below(dataset, file)
+                # Only where the source has a gap does it matter which of its values are used.
+                has_gaps = any(below.gaps(source, whole(source)))
+                for part in parts:
+                    yield from _misfits(part, source, dataset)
+                    used = (
+                        whole(source) if part.source is None else bounds(part.source, source.shape)
+                    )
+                    for gap in below.gaps(source, used) if has_gaps else ():
+                        yield f"in its part {part}, {gap}"
 
     def _below(self, dataset: h5py.Dataset, file: File) -> "Search":
         here = (os.path.realpath(self.file.location), dataset.name)
@@ -148,7 +157,7 @@ class Search:
         with opened(file, f"a part of {self.file},") as root:
             # With no prefix, as HDF5 opens it: it would take any other for a missing source.
             source = root.get(part.path)
-            if not isinstance(source, h5py.Dataset):
+            if not isinstance(source, h5py.Dataset) or source.shape is None:
                 yield file, None
             else:
                 # Behind an external link, its own parts are beside another file.
@@ -199,17 +208,17 @@ def describe(region: Region) -> str:
     return "[" + ", ".join(f"{part.start}:{part.stop}" for part in region) + "]"
 
 
-def _n_held(part: Mapping, source: h5py.Dataset) -> int:
-    return (source.size or 0) if part.source is None else n_within(part.source, source.shape)
-
-
-def _rows_line_up(part: Mapping, source: h5py.Dataset, dataset: h5py.Dataset) -> bool:
-    """Say whether a source that is taken whole has grown only in rows. HDF5 reads it in a line."""
-    if source.size == n_within(part.target, dataset.shape):
-        return True
-    lengths = list(map(Run.n_below, part.target[0], dataset.shape))
-    row = math.prod(source.shape[1:])
-    return any(math.prod(lengths[axis:]) == row for axis in range(len(lengths) + 1))
+def _misfits(part: Mapping, source: h5py.Dataset, dataset: h5py.Dataset) -> Iterator[str]:
+    needed = n_within(part.target, dataset.shape)
+    held = source.size if part.source is None else n_within(part.source, source.shape)
+    if held < needed:
+        yield f"its part {part} is too short, of shape {source.shape}. Finish writing it"
+    elif held > needed and part.source is None:
+        # HDF5 reads such a source in a line, which is right only if it has grown in rows alone.
+        lengths = list(map(Run.n_below, part.target[0], dataset.shape))
+        rows = {math.prod(lengths[axis:]) for axis in range(len(lengths) + 1)}
+        if math.prod(source.shape[1:]) not in rows:
+            yield f"its part {part} has another shape, {source.shape}. Map it again"
 
 
 def _unwritten(dataset: h5py.Dataset, region: Region) -> Iterator[str]:

@@ -78,6 +78,9 @@ class Mapping:
     def numbered(self, number: int) -> "Mapping":
         """Return one source of the series, or the only one, under its true names."""
 
+        if "%" not in self.file_name + self.path:
+            return self
+
         def name(pattern: str) -> str:
             return re.sub("%[%b]", lambda code: "%" if code[0] == "%%" else str(number), pattern)
 

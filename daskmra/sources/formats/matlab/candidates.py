@@ -2,6 +2,7 @@
 
 import math
 import posixpath
+from collections.abc import Iterable
 
 from daskmra.errors import DaskmraError
 from daskmra.sources.catalog import Catalog, Entry
@@ -19,15 +20,23 @@ _LEAST_TRIALS = 8
 
 
 def stack_lesser(contents: Contents) -> None:
-    """Stack the cells that look unlike recordings if they are named, or there is nothing else."""
+    """Stack the cells that look unlike recordings if they are named, or nothing looks more so."""
     wanted = wanted_path(contents.options)
-    vectors = [k for k, entry in contents.matrices.items() if entry.shape and not is_time_name(k)]
-    others = [*vectors, *contents.structures, *contents.trials]
-    has_other = any(not wanted or is_meant(path, wanted) for path in others)
+
+    def meant(paths: Iterable[str]) -> list[str]:
+        return [path for path in paths if not wanted or is_meant(path, wanted)]
+
+    has_trials = bool(meant([*contents.structures, *contents.trials]))
+    arrays = [contents.matrices[path] for path in meant(contents.matrices)]
     signals = [path for path in contents.lesser if not is_time_name(path)] or contents.lesser
-    for path, (cells, beside) in contents.lesser.items():
-        if is_named(path, wanted) or (path in signals and not has_other):
+    for path, (cells, beside, n_values) in contents.lesser.items():
+        is_best = not has_trials and all(
+            _is_table(other, {cells.size}) and math.prod(other.shape) < n_values for other in arrays
+        )
+        if is_named(path, wanted) or (path in signals and is_best):
             contents.stack(path, cells, beside)
+        elif not has_trials and path in signals and cells.size >= _LEAST_TRIALS:
+            contents.passed_over.append(path)
 
 
 def pass_over_rivals(catalog: Catalog, contents: Contents) -> None:
@@ -38,6 +47,11 @@ def pass_over_rivals(catalog: Catalog, contents: Contents) -> None:
     wanted = wanted_path(contents.options)
     if any(is_named(path, wanted) for path in catalog.entries):
         return
+    if contents.passed_over:
+        catalog.notes.append(
+            f"The cells of {_listed(contents.passed_over)} are too short, or rise too steadily, to "
+            "have been taken for trials; variable (--variable) reads them."
+        )
     meant = [path for path in catalog.entries if is_meant(path, wanted)] or list(catalog.entries)
     rivals = {path: catalog.entries[path] for path in meant if len(catalog.entries[path].shape) > 1}
     if passed := _plainly_not_recordings(rivals, contents):

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import NamedTuple
 
 from daskmra.sources.catalog import Entry, InMemory
 from daskmra.sources.file import File
@@ -31,6 +32,14 @@ _NESTED = (
 )
 
 
+class Lesser(NamedTuple):
+    """Cells of short or rising vectors, such as settings or spike times, with about `n_values`."""
+
+    cells: Cells
+    beside: Mapping[str, Value]
+    n_values: int
+
+
 @dataclass
 class Contents:
     """What a file holds, by path.
@@ -39,6 +48,7 @@ class Contents:
         structures: The recordings of FieldTrip's structures.
         trials: Cell arrays and fields that look like recordings.
         lesser: Those that look like something else, and are read only for want of better.
+        passed_over: Those of the lesser that were not read, and are many enough to mention.
     """
 
     file: File
@@ -46,7 +56,8 @@ class Contents:
     matrices: dict[str, Entry] = field(default_factory=dict)
     structures: dict[str, Entry] = field(default_factory=dict)
     trials: dict[str, Trials] = field(default_factory=dict)
-    lesser: dict[str, tuple[Cells, Mapping[str, Value]]] = field(default_factory=dict)
+    lesser: dict[str, Lesser] = field(default_factory=dict)
+    passed_over: list[str] = field(default_factory=list)
     unread: dict[str, Unread] = field(default_factory=dict)
     rates: dict[str, float] = field(default_factory=dict)
 
@@ -143,7 +154,7 @@ class Contents:
         elif longest >= LEAST_SAMPLES and not holds_times(cells):
             self.stack(path, cells, beside)
         elif longest > 1:
-            self.lesser[path] = cells, beside
+            self.lesser[path] = Lesser(cells, beside, n_values=cells.size * longest)
         else:
             self.unread[path] = Unread("its cells hold no recordings. Name an array that does")
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from daskmra.sources.conventions import Conventions
 from daskmra.sources.file import File
 from daskmra.sources.formats.matlab.labels import SAME_RATE, clock_of, label_of, plain_numbers
 from daskmra.sources.formats.matlab.rates import is_spacing_given, with_fault
-from daskmra.sources.formats.matlab.stacking import survey
-from daskmra.sources.formats.matlab.trials import Trials, stack_trials
-from daskmra.sources.formats.matlab.values import Cells, Matrix, Struct, Text, Unread
+from daskmra.sources.formats.matlab.stacking import Survey, survey
+from daskmra.sources.formats.matlab.trials import Trials, n_times, stack_trials
+from daskmra.sources.formats.matlab.values import Cells, Empty, Matrix, Struct, Text, Unread, Value
 from daskmra.sources.options import OpenOptions
 
 _DIMS = {"rpt": "trial", "subj": "subject", "chan": "channel", "time": "time"}
@@ -29,10 +30,10 @@ _TIMELOCK_ORDERS = {
 
 def field_of_recordings(struct: Struct) -> str | None:
     """Return the field that holds the recordings, if this is a structure of FieldTrip's."""
-    if {"trial", "time"} <= set(struct.names) or {"trial", "label", "fsample"} <= set(struct.names):
-        is_raw = isinstance(struct.field("trial"), Cells)
-        if is_raw and (isinstance(struct.field("time"), Cells) or "time" not in struct.names):
-            return "trial"
+    is_timed = isinstance(struct.field("time"), Cells)
+    is_rated = {"label", "fsample"} <= set(struct.names) and "time" not in struct.names
+    if (is_timed or is_rated) and _holds_matrices(struct.field("trial")):
+        return "trial"
     if "time" in struct.names and _dimord(struct):
         return next((name for name in _TIMELOCK_ORDERS if _dims(struct, name)), None)
     return None
@@ -67,18 +68,29 @@ def _raw(
     found = survey(cells)
     if isinstance(found, Unread):
         return found
-    # Vectors that stand upright are not FieldTrip's own, unless each value has a channel's name.
-    is_upright = found.lengths(1) == {1} and "label" not in struct.names
-    trials = stack_trials(path, found, file, sample_axis=None if is_upright else 1)
+    trials = stack_trials(path, found, file, sample_axis=_sample_axis(struct, found))
     if isinstance(trials, Unread):
         return trials
     _label_raw(trials, struct)
     entry = trials.as_entry()
-    if cells.size == 1 and "channel" in trials.sizes:
+    if cells.size == 1:
         entry = _continuous(entry)
     if trials.fault is not None:
         return with_fault(entry, trials.fault, path, file, options)
     return _with_rate(entry, struct, path, file, options)
+
+
+def _holds_matrices(value: Value) -> bool:
+    filled = (v for v in value if not isinstance(v, Empty)) if isinstance(value, Cells) else ()
+    return any(isinstance(first, Matrix) and first.size > 1 for first in islice(filled, 1))
+
+
+def _sample_axis(struct: Struct, found: Survey) -> int | None:
+    """Return 1, as FieldTrip has it, unless the structure is only modelled on FieldTrip's."""
+    if found.are_vectors and "label" not in struct.names:
+        return None
+    length = n_times(struct.field("time"), found)
+    return 0 if length in found.lengths(0) and length not in found.lengths(1) else 1
 
 
 def _label_raw(trials: Trials, struct: Struct) -> None:
@@ -102,7 +114,7 @@ def _continuous(entry: Entry) -> Entry:
     stated = entry.conventions
     labels = {name: v for name, v in (stated.labels or {}).items() if "trial" not in v.dims}
     stated = replace(stated, rows="channel", is_continuous=True, labels=labels)
-    return replace(entry.with_axes((1, 2)), conventions=stated)
+    return replace(entry.with_axes(tuple(range(1, len(entry.shape)))), conventions=stated)
 
 
 def _with_rate(entry: Entry, struct: Struct, path: str, file: File, options: OpenOptions) -> Entry:
@@ -155,8 +167,7 @@ def _trial_columns(struct: Struct, n_trials: int) -> tuple[dict[str, NDArray[Any
     return columns, [note] * is_unread
 
 
-def _columns(value: object, n_rows: int) -> list[NDArray[Any]]:
-    is_table = isinstance(value, Matrix) and len(value.shape) == 2 and value.dtype.kind in "biuf"
-    if not (isinstance(value, Matrix) and is_table and value.shape[0] == n_rows):
+def _columns(value: Value, n_rows: int) -> list[NDArray[Any]]:
+    if not isinstance(value, Matrix) or value.shape[:-1] != (n_rows,) or value.dtype.kind == "c":
         return []
     return [plain_numbers(np.asarray(column)) for column in value.load().T]

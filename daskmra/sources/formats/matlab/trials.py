@@ -129,16 +129,17 @@ def _sample_axis(found: Survey, beside: Mapping[str, Value]) -> tuple[int, bool]
     if varying := [axis for axis in axes if len(found.lengths(axis)) > 1]:
         return varying[-1], True
     shape = next(iter(found.shapes))
-    clocks = {_n_times(value, found) for name, value in beside.items() if is_time_name(name)}
+    clocks = {n_times(value, found) for name, value in beside.items() if is_time_name(name)}
     if len(timed := [axis for axis in axes if shape[axis] in clocks]) == 1:
         return timed[0], True
     long_enough = [axis for axis in axes if shape[axis] >= LEAST_SAMPLES]
     return (long_enough or axes)[-1], False
 
 
-def _n_times(value: Value, found: Survey) -> int | None:
-    if isinstance(value, Cells) and value.shape == found.cells.shape:
-        return next(_n_times(times, found) for times in value.elements.at([found.longest]))
+def n_times(value: Value, found: Survey) -> int | None:
+    """Return the length of a vector, or of the one that goes with the longest trial."""
+    if isinstance(value, Cells) and value.size == found.cells.size:
+        return next(n_times(times, found) for times in value.elements.at([found.longest]))
     return value.size if isinstance(value, Matrix) and len(value.long_axes) == 1 else None
 
 
