@@ -39,7 +39,9 @@ class Folders:
     def of(cls, dataset: h5py.Dataset, file: File) -> "Folders | None":
         """Return None for an array that holds its own values."""
         if dataset.external:
-            name = dataset.external[0][0]
+            name = next((n for n, _, _ in dataset.external if not os.path.isabs(n)), None)
+            if name is None:
+                return cls()
             folder = os.path.dirname(file.location)
             # HDF5 itself looks only in the working directory.
             is_only_here = os.path.exists(name) and not os.path.exists(os.path.join(folder, name))
@@ -192,7 +194,8 @@ def external_gaps(dataset: h5py.Dataset) -> Iterator[str]:
         left -= n_bytes
         if n_bytes and not os.path.isfile(path):
             place = "beside the file" if prefix else "in the working directory"
-            yield f"its external storage {name} is missing. Put it {place}"
+            remedy = "Restore it" if os.path.isabs(name) else f"Put it {place}"
+            yield f"its external storage {name} is missing. {remedy}"
         elif n_bytes and (held := os.path.getsize(path)) < offset + n_bytes:
             yield (
                 f"its external storage {name} is too short, with {held:,} of "
