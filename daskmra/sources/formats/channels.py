@@ -1,0 +1,146 @@
+"""What the formats of physiology share: named channels, a clock, and channels at several rates."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from daskmra.sources.catalog import Catalog, Entry, Storage
+from daskmra.sources.conventions import CHANNEL_UNITS, Conventions
+from daskmra.sources.options import OpenOptions
+
+SIGNALS, TRIGGERS = "signals", "triggers"
+# A clock of more samples than this stays lazy, which saves memory and costs it its index.
+MOST_TIMES = 2**21
+_TRIGGER_NAMES = {"status", "trigger", "triggers", "trig", "stim", "sti 014", "sti014", "sti101"}
+# A note names this many things and counts the rest, so that it stays one or two lines.
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    """One signal of a recording. `index` is its place among those that the file stores."""
+
+    index: int
+    name: str
+    units: str = ""
+    kind: str = ""
+    is_trigger: bool = False
+    is_bad: bool = False
+
+
+def is_trigger_name(name: str) -> bool:
+    return name.strip().lower() in _TRIGGER_NAMES
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+
+
+def split_triggers(channels: Sequence[Channel]) -> tuple[list[Channel], list[Channel]]:
+    """Return the signals and the triggers. Where there are only triggers, they are the signals."""
+    signals = [channel for channel in channels if not channel.is_trigger]
+    return (signals, [c for c in channels if c.is_trigger]) if signals else (list(channels), [])
+
+
+def triggers_note(triggers: Sequence[Channel], *, variable: str | None) -> list[str]:
+    remedy = f"; variable={variable!r} (--variable) reads them" if variable else ""
+    names = listed(channel.name for channel in triggers)
+    return [f"Trigger channels were left out ({names}){remedy}."] if triggers else []
+
+
+def clock(*, start: float, n_samples: int, rate: float) -> xr.Variable:
+    is_long = n_samples > MOST_TIMES
+    counter = da.arange(n_samples, chunks=MOST_TIMES) if is_long else np.arange(n_samples)
+    return xr.Variable("time", (start * rate + counter) / rate, {"units": "s"})
+
+
+def unique(names: Sequence[str]) -> list[str]:
+    """Number the names that repeat, as MNE does, since a label must select one channel."""
+    counts, seen = Counter(names), Counter[str]()
+    numbered = []
+    for name in names:
+        numbered.append(f"{name}-{seen[name]}" if counts[name] > 1 else name)
+        seen[name] += 1
+    return numbered
+
+
+def recording(
+    storage: Storage,
+    channels: Sequence[Channel],
+    *,
+    n_samples: int,
+    rate: float,
+    start: float = 0.0,
+    n_trials: int | None = None,
+    trial_labels: dict[str, xr.Variable] | None = None,
+    dtype: Any = np.float64,
+) -> Entry:
+    """Describe (trial, channel, time), or a continuous (channel, time) if there are no trials."""
+    labels = _channel_labels(channels) | (trial_labels or {})
+    shape: tuple[int, ...] = (len(channels), n_samples)
+    dims: tuple[str, ...] = ("channel", "time")
+    if n_trials is not None:
+        shape, dims = (n_trials, *shape), ("trial", *dims)
+    if start or n_trials is not None:
+        labels["time"] = clock(start=start, n_samples=n_samples, rate=rate)
+    units = "" if CHANNEL_UNITS in labels else channels[0].units
+    stated = Conventions(
+        samples="time", rows=dims[0], rate=rate, is_continuous=n_trials is None, labels=labels
+    )
+    attrs = {"units": units} if units else {}
+    return Entry(shape, np.dtype(dtype), storage, dims, attrs, conventions=stated)
+
+
+def with_notes(entry: Entry, notes: Iterable[str]) -> Entry:
+    stated = entry.conventions
+    return replace(entry, conventions=replace(stated, notes=(*stated.notes, *notes)))
+
+
+def _channel_labels(channels: Sequence[Channel]) -> dict[str, xr.Variable]:
+    columns: dict[str, list[Any]] = {"channel": unique([channel.name for channel in channels])}
+    if len({channel.units for channel in channels}) > 1:
+        columns[CHANNEL_UNITS] = [channel.units for channel in channels]
+    if any(channel.kind for channel in channels):
+        columns["channel_type"] = [channel.kind for channel in channels]
+    if any(channel.is_bad for channel in channels):
+        columns["bad"] = [channel.is_bad for channel in channels]
+    return {name: xr.Variable("channel", np.array(values)) for name, values in columns.items()}
+
+
+def catalog_by_rate(
+    channels: Sequence[Channel],
+    options: OpenOptions,
+    *,
+    rate_of: Callable[[Channel], float],
+    entry_of: Callable[[list[Channel]], Entry],
+) -> Catalog:
+    """List an array for each sample rate. The default is the one that holds the most samples."""
+    signals, triggers = split_triggers(channels)
+    groups: dict[str, list[Channel]] = {}
+    for channel in sorted(signals, key=lambda channel: -rate_of(channel)):
+        groups.setdefault(f"{rate_of(channel):.8g}Hz", []).append(channel)
+    if len(groups) == 1 and options.variable not in groups:
+        groups = {SIGNALS: signals}
+    default = max(groups, key=lambda name: sum(map(rate_of, groups[name])))
+    catalog = Catalog(default=default)
+    for name, group in groups.items():
+        notes = triggers_note(triggers, variable=TRIGGERS)
+        if others := [
+            f"{k!r} ({listed(c.name for c in v)})" for k, v in groups.items() if k != name
+        ]:
+            notes.append(
+                f"The channels differ in sample rate, and those at {rate_of(group[0]):.8g} Hz "
+                f"were read; variable (--variable) names others: {', '.join(others)}."
+            )
+        catalog.entries[name] = with_notes(entry_of(group), notes)
+    if triggers:
+        fastest = max(map(rate_of, triggers))
+        catalog.entries[TRIGGERS] = entry_of([c for c in triggers if rate_of(c) == fastest])
+    return catalog
