@@ -7,6 +7,8 @@ replaced, which comes last, they lie beyond its shape and nothing reads them.
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +41,7 @@ def append_observations(
     catalog = list_store(File(str(store)), OpenOptions())
     old = open_source(store, OpenOptions(variable=variable, names_are_hints=True))
     _check_appendable(old, new, catalog, store)
+    new = _in_type_of(catalog.entries[str(old.name)].dtype, new, store)
     labels = _extended_labels(old, new, catalog, store)
     rows = join([old, new], names=None, source=str(store)).values
     folder = store / str(old.name)
@@ -81,13 +84,32 @@ def _check_appendable(old: Observations, new: Observations, catalog: Catalog, st
             "Convert it and the new data together, to a new store."
         )
     check_alike(old, new)
-    if not np.can_cast(new.data.dtype, entry.dtype):
-        if entry.dtype.kind != "f":
-            raise DaskmraError(
-                f"{store} holds {entry.dtype}, which cannot hold the {new.data.dtype} of "
-                f"{new.source}. Convert both together, to a new store."
-            )
-        warn(f"The {new.data.dtype} of {new.source} is rounded to the {entry.dtype} of {store}.")
+
+
+def _in_type_of(dtype: np.dtype[Any], new: Observations, store: Path) -> Observations:
+    """Return the new rows in a store's type, which may round floats and must hold all else."""
+    if np.can_cast(new.data.dtype, dtype):
+        return new
+    if dtype.kind == "f":
+        warn(f"The {new.data.dtype} of {new.source} is rounded to the {dtype} of {store}.")
+        return new
+    refusal = (
+        f"{store} holds {dtype}, which cannot hold the {new.data.dtype} of {new.source}. Convert "
+        "both together, to a new store."
+    )
+    cast = partial(_cast_exactly, dtype, refusal)
+    return replace(
+        new, data=new.values.map_blocks(cast, meta=np.empty((0,) * new.values.ndim, dtype))
+    )
+
+
+def _cast_exactly(dtype: np.dtype[Any], refusal: str, values: NDArray[Any]) -> NDArray[Any]:
+    """Integers that a file may mark as missing are read as floats, and mostly none is."""
+    with np.errstate(invalid="ignore"):
+        cast = values.astype(dtype)
+    if (cast != values).any():
+        raise DaskmraError(refusal)
+    return cast
 
 
 def _extended_labels(

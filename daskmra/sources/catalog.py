@@ -89,6 +89,7 @@ class Entry:
         read_label: Reads the whole array as a label, where `storage` would be too strict.
         conventions: What the format states about it.
         variant: Tells apart the ways in which one path can be read, for checkpoints.
+        held_by: Each file and path that holds its values, where a file can refer to others.
     """
 
     shape: tuple[int, ...]
@@ -100,6 +101,7 @@ class Entry:
     read_label: Callable[[], Any] | None = None
     conventions: Conventions = field(default_factory=Conventions)
     variant: str = ""
+    held_by: frozenset[tuple[str, str]] = frozenset()
 
     @classmethod
     def holding(cls, values: Any, dims: tuple[str, ...], **attrs: Any) -> "Entry":

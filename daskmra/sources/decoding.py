@@ -151,13 +151,17 @@ def attrs_as_stored(attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> dict[str,
 
 
 def attrs_as_decoded(attrs: Mapping[str, Any], encoding: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return the attributes of an array that xarray read, with its range in its present units."""
-    is_raw = any(name in attrs for name in _SCALING_ATTRS)
-    if is_raw or "dtype" not in encoding or not any(name in attrs for name in RANGE_ATTRS):
+    """Return the attributes of an xarray object, with its range in its present units.
+
+    Arithmetic keeps the attributes and drops the encoding, so without one the range is stale.
+    """
+    others = {name: value for name, value in attrs.items() if name not in RANGE_ATTRS}
+    if len(others) == len(attrs) or any(name in attrs for name in _SCALING_ATTRS):
         return dict(attrs)
+    if "dtype" not in encoding:
+        return others
     stored = np.dtype(encoding["dtype"])
     scaling = {name: encoding[name] for name in _SCALING_ATTRS if name in encoding}
     decoding = Decoding.of(attrs_as_stored(attrs, stored) | scaling, source="the array")
-    others = {name: value for name, value in attrs.items() if name not in RANGE_ATTRS}
     low, high = decoding.unpacked_limits(stored)
     return others | {"valid_min": float(low), "valid_max": float(high)}

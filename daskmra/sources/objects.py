@@ -15,7 +15,7 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import BLOCK_BYTES
 from daskmra.sources.axes import Arrangement
 from daskmra.sources.conventions import Conventions
-from daskmra.sources.decoding import Decoding
+from daskmra.sources.decoding import Decoding, attrs_as_decoded
 from daskmra.sources.formats import label_object
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.selection import choose_array, refuse_results
@@ -26,7 +26,13 @@ from daskmra.sources.source_array import (
     as_single_record,
     rate_among,
 )
+from daskmra.sources.valid_range import RANGE_ATTRS
 from daskmra.sources.wrapped_values import bare_array, lazily_sliced, split_units, stack_records
+
+_STALE_RANGE = (
+    "The array's valid range was not applied, since its values may have changed since it was read. "
+    "Mask them with where, or give the file."
+)
 
 
 def find_in_object(source: Any, options: OpenOptions, *, is_one_of_many: bool) -> SourceArray:
@@ -57,17 +63,20 @@ def find_in_object(source: Any, options: OpenOptions, *, is_one_of_many: bool) -
         for name, coordinate in array.coords.variables.items()
         if not isinstance(array.indexes.get(name), pd.MultiIndex) or name not in array.dims
     }
+    attrs, notes = attrs_as_decoded(array.attrs, array.encoding), stated.notes
+    if attrs.keys().isdisjoint(RANGE_ATTRS) and not array.attrs.keys().isdisjoint(RANGE_ATTRS):
+        notes += (_STALE_RANGE,)
     return SourceArray(
         source="an array in Python" if array.name is None else f"the array {array.name!r}",
         name=None if array.name is None else str(array.name),
         sizes=sizes,
         dtype=array.dtype,
-        attrs=dict(array.attrs),
+        attrs=attrs,
         outer_attrs=outer_attrs,
         labels=labels,
         rate=rate_among(array.attrs) or rate_among(outer_attrs),
         arrange=partial(_arrange, variable, options.name_by_content),
-        notes=stated.notes,
+        notes=notes,
         truth=truth,
         conventions=stated,
     )

@@ -19,6 +19,7 @@ from daskmra.sources.locate import Target, each_recording_once, expand
 from daskmra.sources.objects import find_in_object
 from daskmra.sources.observations import Observations
 from daskmra.sources.options import OpenOptions
+from daskmra.sources.source_array import SourceArray
 from daskmra.sources.stored_arrays import find_in_catalog
 from daskmra.urls import redact, resolve
 
@@ -31,18 +32,18 @@ def open_source(source: Source, options: OpenOptions) -> Observations:
     items: list[Any] = list(source) if _is_list_of_sources(source) else [source]  # type: ignore[arg-type]
     expanded = [expand(item, options.storage_options) if _is_path(item) else item for item in items]
     if len(items) == 1 and not (_is_path(items[0]) and isinstance(expanded[0], list)):
-        return _open_one(each_recording_once(expanded)[0], options, is_one_of_many=False)
+        (member,) = each_recording_once(expanded)
+        return arrange(_find(member, options, is_one_of_many=False), options)
 
     members: list[Any] = [
         member
-        for item, found in zip(items, expanded, strict=True)
-        for member in (found if _is_path(item) and isinstance(found, list) else [found])
+        for item, named in zip(items, expanded, strict=True)
+        for member in (named if _is_path(item) and isinstance(named, list) else [named])
     ]
     members = each_recording_once(members)
-    files = Counter((m.file.location, m.within) for m in members if isinstance(m, Target))
-    if twice := [name for (name, _), count in files.items() if count > 1]:
-        warn(f"{redact(twice[0])} was given twice, so its rows count twice. Give each file once.")
-    parts = [_open_one(member, options, is_one_of_many=True) for member in members]
+    found = [_find(member, options, is_one_of_many=True) for member in members]
+    _warn_of_repeats(members, found)
+    parts = [arrange(array, options) for array in found]
     described = redact(resolve(items[0])) if _is_path(items[0]) else parts[0].source
     if len(items) > 1:
         described += f" and {len(items) - 1:,} more"
@@ -50,6 +51,18 @@ def open_source(source: Source, options: OpenOptions) -> Observations:
     if all(isinstance(member, Target) for member in members):
         names = _short_names([PurePath(str(member.file)).parts for member in members])
     return join(parts, names=names, source=described)
+
+
+def _warn_of_repeats(members: list[Any], found: list[SourceArray]) -> None:
+    files = Counter((m.file.location, m.within) for m in members if isinstance(m, Target))
+    holders = Counter(holder for array in found for holder in array.held_by)
+    if twice := [name for (name, _), count in files.items() if count > 1]:
+        warn(f"{redact(twice[0])} was given twice, so its rows count twice. Give each file once.")
+    elif shared := [name for (name, _), n in holders.items() if n > 1 and (name, None) in files]:
+        warn(
+            f"{redact(shared[0])} is also read through a link or a virtual array in another of "
+            "the files, so its rows count twice. Give only one of the two."
+        )
 
 
 def _short_names(paths: list[tuple[str, ...]]) -> list[str]:
@@ -79,14 +92,12 @@ def _is_list_of_sources(source: object) -> bool:
     )
 
 
-def _open_one(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> Observations:
+def _find(member: Any, options: OpenOptions, *, is_one_of_many: bool) -> SourceArray:
     if not isinstance(member, Target):
-        return arrange(find_in_object(member, options, is_one_of_many=is_one_of_many), options)
+        return find_in_object(member, options, is_one_of_many=is_one_of_many)
     if member.within is not None:
         within = [member.within, *([options.variable] if options.variable else [])]
         is_group = len(within) > 1 and not options.names_are_hints
         options = replace(options, variable="/".join(within) if is_group else member.within)
     catalog = member.catalog(options)
-    return arrange(
-        find_in_catalog(catalog, str(member.file), options, is_one_of_many=is_one_of_many), options
-    )
+    return find_in_catalog(catalog, str(member.file), options, is_one_of_many=is_one_of_many)

@@ -37,7 +37,8 @@ def choose_entry(catalog: Catalog, file: str, options: OpenOptions, *, is_one_of
         name
         for name, entry in catalog.entries.items()
         if entry.dtype.kind in "iufc"
-        and posixpath.basename(name) not in {*auxiliary, *(entry.dims or ())}
+        and posixpath.basename(name) not in auxiliary
+        and entry.dims != (posixpath.basename(name),)
     }
     if is_one_of_many and len(data) > 1:
         data = {name for name in data if role_of(posixpath.basename(name)) != "samples"} or data

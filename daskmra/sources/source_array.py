@@ -56,6 +56,7 @@ class SourceArray:
         arrange: Returns its lazy values, decoded, as (rows, *further, samples).
         truth: Those of TRUTHS that are stored with it, perhaps lazy.
         conventions: What its format states about its axes and rate.
+        held_by: Each file and path that holds its values, where a file can refer to others.
     """
 
     source: str
@@ -70,6 +71,7 @@ class SourceArray:
     notes: tuple[str, ...] = ()
     truth: dict[str, Any] = field(default_factory=dict)
     conventions: Conventions = field(default_factory=Conventions)
+    held_by: frozenset[tuple[str, str]] = frozenset()
 
 
 def as_single_record(conventions: Conventions, *, is_one_of_many: bool) -> Conventions:

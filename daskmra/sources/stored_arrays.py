@@ -85,6 +85,7 @@ def find_in_catalog(
         arrange=arrange,
         notes=(*catalog.notes, *stated.notes),
         conventions=stated,
+        held_by=entry.held_by,
         truth={name: nearby[name].load() for name in truths},
     )
 

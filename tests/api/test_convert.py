@@ -99,7 +99,7 @@ def test_appending_extends_values_and_labels(array, store, layout, monkeypatch):
         (lambda a: a.assign_coords(time=2 * a["time"]), "1000 Hz and 500 Hz"),
         (lambda a: a[:, ::-1], "labels along 'lead'"),
         (lambda a: a.assign_attrs(units="V"), "different units"),
-        (lambda a: a.astype(float), "int16, which cannot hold"),
+        (lambda a: a.copy(data=a.values + 0.5), "int16, which cannot hold"),
     ],
 )
 def test_rows_that_do_not_match_are_not_appended(array, store, change, message):

@@ -178,3 +178,25 @@ def test_external_links(rows, reads_as, refuses, tmp_path):
     write(tmp_path / "raw/c.h5", d=rows)
     reads_as(path, rows, 0.25, variable="day")
     reads_as(path, rows, 0.25)
+
+
+def test_a_files_own_matrix_comes_before_a_linked_one_that_is_no_larger(
+    rows, reads_as, refuses, tmp_path
+):
+    write(tmp_path / "other.h5", d=2 * rows)
+    link = h5py.ExternalLink("other.h5", "d")
+    path = write(tmp_path / "a.h5", y=rows, noise=link)
+    assert "'noise', were passed over" in reads_as(path, rows).attrs["notes"]
+    reads_as(path, 2 * rows, variable="noise")
+    refuses(write(tmp_path / "b.h5", mask=rows[:4], y=link), "several arrays")
+
+
+@pytest.mark.parametrize("is_virtual", [False, True])
+def test_a_folder_that_holds_rows_and_a_reference_to_them_is_warned_of(rows, tmp_path, is_virtual):
+    write(tmp_path / "part.h5", d=rows)
+    if is_virtual:
+        write_virtual(tmp_path / "a.h5", (np.s_[:], source("part.h5")))
+    else:
+        write(tmp_path / "a.h5", y=h5py.ExternalLink("part.h5", "d"))
+    with pytest.warns(daskmra.DaskmraWarning, match="part.h5 is also read through a link"):
+        daskmra.open_observations(tmp_path)

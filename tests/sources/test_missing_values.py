@@ -9,7 +9,6 @@ import zarr
 
 import daskmra
 from daskmra.rows import reader_of
-from daskmra.sources.decoding import attrs_as_decoded
 
 CLASSIC, NETCDF4 = "NETCDF3_CLASSIC", "NETCDF4"
 COUNTS = np.random.default_rng(0).integers(1, 100, (12, 32))
@@ -121,9 +120,24 @@ def test_a_packed_range_is_not_applied_to_unpacked_values(reads_as, tmp_path):
 def test_a_range_follows_the_values_that_xarray_unpacked(tmp_path):
     path = write(tmp_path / "a.nc", NETCDF4, "i2", 101, valid_range=short(1, 99), **PACKED)
     raw, y = xr.load_dataset(path, mask_and_scale=False), xr.load_dataset(path)["y"]
-    y.attrs = attrs_as_decoded(y.attrs, y.encoding)
     for source in (raw, y):
         np.testing.assert_array_equal(daskmra.open_observations(source), by_netcdf(path))
+
+
+def test_a_range_does_not_outlast_arithmetic(reads_as, tmp_path):
+    y = xr.load_dataset(write(tmp_path / "a.nc", NETCDF4, "f8", 50, valid_range=[0.0, 100.0]))["y"]
+    scaled = (1000 * y).assign_attrs(y.attrs)
+    assert "range was not applied" in reads_as(scaled, 1000 * y.values).attrs["notes"]
+
+
+def test_integers_that_may_be_missing_append_to_a_store_of_integers(tmp_path):
+    whole = write(tmp_path / "a.nc", NETCDF4, "i2", 50)
+    counts, store = xr.load_dataset(whole)["y"], tmp_path / "a.zarr"
+    daskmra.convert(counts, store)
+    daskmra.convert(whole, store, append=True)
+    with pytest.raises(daskmra.DaskmraError, match="int16, which cannot hold"):
+        daskmra.convert(write(tmp_path / "b.nc", NETCDF4, "i2"), store, append=True)
+    np.testing.assert_array_equal(zarr.open_array(store / "observations"), np.r_[counts, counts])
 
 
 def test_a_range_in_zarr(rows, refuses, tmp_path):

@@ -1,5 +1,6 @@
 """HDF5 files, and NetCDF-4 files, which are HDF5 with named dimensions."""
 
+import math
 import posixpath
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,6 +25,7 @@ _MOST_NOTED = 3
 def list_arrays(file: File, options: OpenOptions) -> Catalog:
     catalog, wanted = Catalog(), wanted_path(options)
     first_paths: dict[str, str] = {}
+    linked = []
     with opened(file, "the HDF5 or NetCDF file") as root:
         for node in Walk(root, file, wanted=wanted.split("/")):
             if isinstance(node, BrokenLink):
@@ -37,11 +39,32 @@ def list_arrays(file: File, options: OpenOptions) -> Catalog:
                     first_paths[node.path] = node.first_path
                 else:
                     catalog.entries[node.path] = entry_of(node.value, node.file, options)
+                    linked += [node.path] if node.file != file else []
     for path in list(_useful_aliases(first_paths, catalog.entries, wanted)):
         entry = catalog.entries[first_paths[path]]
         catalog.entries[path] = replace(entry, attrs=dict(entry.attrs))
+    if not wanted:
+        _prefer_own_matrix(catalog, linked)
     spare_labels(catalog)
     return catalog
+
+
+def _prefer_own_matrix(catalog: Catalog, linked: list[str]) -> None:
+    """Pass over other files' matrices, unless one is larger than all that the file holds itself."""
+    sizes = {
+        path: math.prod(entry.shape)
+        for path, entry in catalog.entries.items()
+        if len(entry.shape) > 1 and entry.dtype.kind in "iufc"
+    }
+    theirs = [path for path in linked if path in sizes]
+    own = max((size for path, size in sizes.items() if path not in theirs), default=0)
+    if theirs and all(sizes[path] <= own for path in theirs):
+        for path in theirs:
+            del catalog.entries[path]
+        catalog.notes.append(
+            f"Links to arrays in other files, such as {theirs[0]!r}, were passed over; variable "
+            "(--variable) names one."
+        )
 
 
 def _add_broken(catalog: Catalog, link: BrokenLink, wanted: str) -> None:

@@ -1,6 +1,8 @@
 """One HDF5 dataset as an entry: its dimensions, its attributes and its lazy values."""
 
+import os
 import posixpath
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +25,7 @@ from daskmra.sources.formats.hdf5.gaps import (
     external_gaps,
     whole,
 )
+from daskmra.sources.formats.hdf5.mappings import mappings_of
 from daskmra.sources.formats.netcdf_fills import default_fill, fill_attrs
 from daskmra.sources.options import OpenOptions
 
@@ -84,7 +87,22 @@ def entry_of(dataset: h5py.Dataset, file: File, options: OpenOptions) -> Entry:
         allow_missing_chunks=options.allow_missing_chunks,
         folders=Folders.of(dataset, file),
     )
-    return Entry(dataset.shape, dataset.dtype, storage, _dims(dataset), attrs, dataset.chunks)
+    return Entry(
+        shape=dataset.shape,
+        dtype=dataset.dtype,
+        storage=storage,
+        dims=_dims(dataset),
+        attrs=attrs,
+        chunks=dataset.chunks,
+        held_by=frozenset(_holders(dataset, file)),
+    )
+
+
+def _holders(dataset: h5py.Dataset, file: File) -> Iterator[tuple[str, str]]:
+    yield file.location, dataset.name
+    for part in mappings_of(dataset) if dataset.is_virtual and file.is_local else ():
+        location = os.path.join(os.path.dirname(file.location), part.file_name)
+        yield os.path.normpath(location), f"/{part.path.lstrip('/')}"
 
 
 def is_variable(dataset: h5py.Dataset) -> bool:

@@ -21,7 +21,6 @@ def list_arrays(file: File, options: OpenOptions) -> Catalog:
         catalog = Catalog(timed_entries(contents))
     candidates.pass_over_rivals(catalog, contents)
     candidates.account_for_unread(catalog, contents)
-    candidates.choose_among_trials(catalog, contents)
     return catalog
 
 

@@ -1,7 +1,6 @@
 """Which arrays of a MAT-file could be the observations, and what to say of the others."""
 
 import math
-import posixpath
 from collections.abc import Iterable
 
 from daskmra.errors import DaskmraError
@@ -10,7 +9,6 @@ from daskmra.sources.formats.matlab.contents import Contents
 from daskmra.sources.formats.matlab.stacking import LEAST_SAMPLES
 from daskmra.sources.formats.matlab.trials import is_time_name
 from daskmra.sources.formats.naming import is_meant, is_named, wanted_path
-from daskmra.sources.selection import choose_array
 
 # Arrays named in a note. More tells more, and a saved workspace may have hundreds.
 _MOST_NOTED = 4
@@ -105,19 +103,6 @@ def account_for_unread(catalog: Catalog, contents: Contents) -> None:
             noted.append(path)
     if noted:
         catalog.notes.append(f"The file also holds {_listed(noted)}, in a form that is not read.")
-
-
-def choose_among_trials(catalog: Catalog, contents: Contents) -> None:
-    """Choose here if an array is named as its axis is, like 'trial'. It would pass for a label."""
-    entries, wanted = catalog.entries, wanted_path(contents.options)
-    if not any(posixpath.basename(path) in (entry.dims or ()) for path, entry in entries.items()):
-        return
-    shapes = {path: entry.shape for path, entry in entries.items()}
-    catalog.default = choose_array(
-        shapes, data=entries.keys(), options=contents.options, source=str(contents.file)
-    )
-    if wanted and not is_named(catalog.default, wanted):
-        entries[wanted] = entries[catalog.default]
 
 
 def _listed(paths: list[str]) -> str:
