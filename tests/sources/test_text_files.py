@@ -8,7 +8,7 @@ import pytest
 
 import daskmra
 from daskmra.rows import reader_of
-from daskmra.sources.formats import text
+from daskmra.sources.tables import cell_table
 from daskmra.sources.tables import lines as text_lines
 
 NAMES = [f"s{i}" for i in range(32)]
@@ -47,6 +47,7 @@ FORMS = {
     "other columns": lambda rows: (
         pd.DataFrame(rows, columns=NAMES).assign(age=rows[:, 0], side="L").to_csv(index=False)
     ),
+    "names that settings also have": lambda rows: frame(rows, index=False).replace("s", "t"),
     "title": lambda rows: "Run 7, 3 May 2024\n\n" + table(rows),
     "title, settings and header": lambda rows: "Run 7,,,\ngain,20\n" + frame(rows),
     "comments": lambda rows: "# by hand\n# " + frame(rows, index=False) + "# end\n",
@@ -76,7 +77,7 @@ def test_no_row_or_sample_is_lost_or_gained(rows, path, form):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings(rows, reads_as, path, monkeypatch, encoding):
-    monkeypatch.setattr(text, "_BYTES_BETWEEN_MARKS", 1000)
+    monkeypatch.setattr(cell_table, "BYTES_BETWEEN_MARKS", 1000)
     labels = [f"é{i}" for i in range(24)]
     path.write_text(table(rows, ";", ",", labels), encoding, newline="\r\n")
     reads_as(path, rows)
@@ -159,7 +160,6 @@ def test_short_lines_and_empty_cells(rows, reads_as, refuses, path):
         (lambda rows: "#DIV/0!" + table(rows)[6:], "Line 1 .*'#DIV/0!'"),
         (lambda rows: "time" + frame(rows).replace("\n7,", "\nseven,"), "Line 9 .*'seven'"),
         (lambda rows: frame(rows) + frame(rows), "Line 26 .*'s0'"),
-        (lambda rows: table(rows, labels=[0, 1, 1, 0] * 6), "Column 1 .*may be a label"),
         (lambda rows: table(rows, labels=["a"] * 23 + ["Mean"]), "Line 24 .*'Mean'"),
         (lambda rows: table(rows[:3]) + '"' + table(rows[3:]), "line 4 .*never closed"),
         (lambda rows: frame(rows[:0]), "no table of numbers"),

@@ -40,7 +40,7 @@ def test_lists_frames_and_masks(rows, reads_as, refuses):
     reads_as(pd.DataFrame(rows).add_prefix("column "), rows)
     reads_as(pd.DataFrame(rows).add_prefix("s").rename_axis(columns="k"), rows)
     reads_as(pd.DataFrame(rows.T, pd.Index(np.arange(32) / 2, name="time")), rows, 0.5)
-    refuses(pd.DataFrame(rows).assign(name="a"), "column 'name'")
+    reads_as(pd.DataFrame(rows).assign(name="a"), rows)
     refuses(np.ma.masked_equal(rows, rows[3, 4]), "Row 3 .* NaN at sample 4")
     refuses([rows[0], rows[1, :20]], "Row 1 .*different lengths")
     refuses({"a": rows}, "from a dict")

@@ -1,169 +1,248 @@
-"""Which columns of a table are labels, what they hold, and which way the samples run."""
+"""Which columns of a table are labels, and which of those is its clock."""
 
-import re
-import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
 from daskmra.sources.axes import role_of
-from daskmra.sources.catalog import Entry
-from daskmra.sources.tables.layout import Table, family_of, is_ordered, numbers_in
-from daskmra.sources.tables.lines import readable
-from daskmra.sources.tables.numbers import is_missing, looks_numeric
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.tables.cells import are_whole, as_numbers, is_ordered, never_turns
+from daskmra.sources.tables.classes import holds_classes
+from daskmra.sources.tables.clocks import stated_units, times_with_units
+from daskmra.sources.tables.names import family_of, names_a_label, names_a_time, names_an_index
+from daskmra.sources.tables.numbers import looks_numeric
+from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.units import seconds_in
 
-_INDEX_NAME = re.compile(r"unnamed: 0|index|idx|id|no\.?|nr\.?|#|label|class|name|date|.*[_ ]id")
-_UNITS = re.compile(r"[(\[]\s*(.+?)\s*[)\]]|_(s|ms|us|ns|sec)$")
+# Fewer columns of numbers are more likely channels than the samples of a record.
+LEAST_SAMPLES = 8
+# Counts that both rise and fall on more of the lines than this are a recording, whatever their
+# name. Higher would lose quiet channels, and lower keep busy markers as channels.
+_MOST_TURNS = 0.1
+# Beside a clock, counts of a narrower range are more likely a state, if their name is a label's.
+_MOST_STATES = 16
 
 
+@dataclass
 class Columns:
-    """Sorts a table's columns into labels and numbers.
+    """The roles of a table's columns. Those that are no labels hold samples.
 
     Attributes:
-        suspects: The columns that may be labels, whose cells `settle` needs.
-        labels: After `settle`, the name of each column that is a label.
-        entries: After `settle`, the labels as arrays.
-        dims: After `settle`, the names of the axis down the file and of the axis across it.
+        clock: The label that places each line's samples, if they run down the table.
+        stem: What most names share, as "s#" for s0, s1, …; or "".
+        classes: The labels that only their values tell from samples.
+        doubts: Columns of samples that could be a single class.
     """
 
-    def __init__(self, table: Table, file: str) -> None:
-        self._table, self._file = table, file
-        self._header = table.header or []
-        self._stem, self._misfits = (self._header and family_of(self._header)) or ("", [])
-        self._named = [i for i, name in enumerate(self._header) if _names_an_index(name, i)]
-        self.suspects = {0, *table.text_columns, *self._named, *self._misfits}
-        self.labels: dict[int, str] = {}
-        self.entries: dict[str, Entry] = {}
-        self.dims = ("dim_0", "dim_1")
-
-    def settle(self, cells: Mapping[int, list[str]], lines: list[int], width: int) -> None:
-        values = {i: _as_values(column) for i, column in cells.items() if i < width}
-        labels = {i for i in self._table.text_columns if i < width}
-        # Past the first column, a name alone does not make a label of what looks like a recording.
-        labels |= {i for i in self._named if i in values and (i == 0 or not _is_noisy(values[i]))}
-        if 0 not in labels and self._is_index(cells[0], values[0]):
-            labels.add(0)
-        if len(labels) == width:
-            labels = (labels & {0, *self._table.text_columns}) if width > 1 else set()
-        clock = next((i for i in sorted(labels) if self._is_clock(i, values[i], labels)), None)
-        # Where samples run down the file, a column with a name of its own is one more recording.
-        if clock is None or role_of(self._stem) == "samples":
-            labels.update(i for i in self._misfits if i < width)
-
-        down = "dim_0"
-        if clock is not None:
-            down = self._name(clock) if role_of(self._name(clock)) == "samples" else "time"
-            self._check_clock(cells[clock], values[clock], lines)
-        for i in sorted(labels):
-            name = self._name(i)
-            if i == clock:
-                name = down if values[i].dtype.kind != "U" else f"column_{i + 1}"
-            units = _UNITS.search(self._heading(i))
-            attrs = (
-                {"units": units[1] or units[2]} if units and values[i].dtype.kind in "if" else {}
-            )
-            self.labels[i], self.entries[name] = name, Entry.holding(values[i], (down,), **attrs)
-        self.entries.setdefault("line", Entry.holding(lines, (down,)))
-        is_timed = clock is not None and values[clock].dtype.kind in "ifm"
-        names = [name for i, name in enumerate(self._header[:width]) if i not in labels]
-        self.dims = (down, self._across(names, down, is_timed))
-
-    def _heading(self, column: int) -> str:
-        return self._header[column] if column < len(self._header) else ""
-
-    def _name(self, column: int) -> str:
-        name = re.sub(r"[\s/]+", "_", re.sub(r"\s*[(\[].*", "", self._heading(column)))
-        is_unique = name and self._header.count(self._heading(column)) == 1
-        return name if is_unique else f"column_{column + 1}"
-
-    def _is_index(self, cells: list[str], values: NDArray[Any]) -> bool:
-        """Say whether a numeric first column, whose name does not tell, numbers the rows."""
-        if self._stem not in ("", "#") and 0 not in self._misfits:
-            return False
-        if is_ordered(numbers_in(cells)):
-            return True
-        rest = [cell for cell in self._table.first.cells[1:65] if not is_missing(cell)]
-        are_whole = all(cell.strip().isdigit() for cell in cells)
-        if not are_whole or not rest or any(cell.strip().lstrip("-").isdigit() for cell in rest):
-            return False
-        if self._table.header is None and len(set(cells)) > 1 and len(cells) >= 4:
-            raise DaskmraError(
-                f"Column 1 of {self._file} holds whole numbers and the others do not, so it may be "
-                "a label rather than a sample. Add a header line that names it id, or that names "
-                "it as it names the other samples (s0, s1, …)."
-            )
-        return values.tolist() in ([0, 1], [1, 2])
-
-    def _is_clock(self, column: int, values: NDArray[Any], labels: set[int]) -> bool:
-        """Say whether a column gives the position of each line's samples."""
-        if (role := role_of(self._heading(column))) is not None:
-            return role == "samples" and bool((values != values[0]).any())
-        is_counter = values.dtype.kind == "f" and not (values % 1).any()
-        if len(labels) > 1 or values.dtype.kind not in "fmM" or len(values) < 3 or is_counter:
-            return False
-        with np.errstate(all="ignore"):
-            steps = np.diff(values) / (values[-1] - values[0]) * (len(values) - 1)
-        return bool(np.median(np.abs(steps - 1)) < 0.3)
-
-    def _check_clock(self, cells: list[str], values: NDArray[Any], lines: list[int]) -> None:
-        if values.dtype.kind == "U" and 2 * sum(map(looks_numeric, cells)) > len(cells):
-            for line, cell in zip(lines, cells, strict=True):
-                if not looks_numeric(cell):
-                    raise DaskmraError(
-                        f"Line {line} of {self._file} holds {readable(cell)[:40]!r} in the column "
-                        "of times. Mend that cell, or delete the line if it holds no samples."
-                    )
-
-    def _across(self, names: list[str], down: str, is_timed: bool) -> str:
-        """Add what the header says about the columns of numbers, and return their dimension."""
-        dim, samples = "dim_1", "x" if down == "sample" else "sample"
-        if all(map(looks_numeric, names)):
-            positions = numbers_in(names)
-            if (
-                positions is not None
-                and is_ordered(positions)
-                and np.abs(np.diff(positions)).min() != 1
-            ):
-                dim = samples if (positions % 1).any() else dim
-                self.entries[dim] = Entry.holding(positions, (dim,))
-            return dim
-        # Beside a column of elapsed time, s1 and s2 are more likely subjects than samples.
-        if role_of(self._stem) == "samples" or (self._stem == "s#" and not is_timed):
-            dim = samples
-        elif role_of(self._stem) == "rows":
-            dim = "observation"
-        self.entries.setdefault("column", Entry.holding(names, (dim,)))
-        return dim
+    labels: set[int]
+    clock: int | None = None
+    stem: str = ""
+    classes: list[int] = field(default_factory=list)
+    doubts: list[int] = field(default_factory=list)
 
 
-def _names_an_index(name: str, column: int) -> bool:
-    """Say whether a column's name, such as "trial" or "Time (s)", is that of a label."""
-    if _INDEX_NAME.fullmatch(name.lower()) or (column == 0 and not name):
+def sort_columns(table: Table, options: OpenOptions) -> Columns:
+    stem, misfits = (table.header and family_of(table.header)) or ("", [])
+    misfits = [i for i in misfits if i < table.width]
+    given = table.given_labels(options)
+    named = [table.find(name) for name in (options.dim, options.row_dim) if not _is_axis(name)]
+    labels = {*table.text_columns, *range(table.n_index), *(i for i in named if i is not None)}
+    if given is None:
+        labels |= _guess_labels(table, may_be_index=stem in ("", "#") or 0 in misfits)
+        _check_text(table, labels - {*range(table.n_index)})
+    else:
+        labels |= given | (_named_clocks(table) if given else set())
+    if len(labels) == table.width and given is None:
+        labels = (labels & {0, *table.text_columns}) if table.width > 1 else {*table.text_columns}
+    found = Columns(labels, clock=_find_clock(table, labels, options), stem=stem)
+    if given is not None:
+        found.classes = [i for i in sorted(given - {found.clock}) if _is_unnamed_class(table, i)]
+        return found
+    if found.clock is not None:
+        labels -= _recordings_among(table, labels - {found.clock, *named})
+        labels |= _spare_columns(table, found.clock)
+    # Where samples run down the file, a column with a name of its own is one more recording.
+    if found.clock is None or role_of(stem) == "samples":
+        labels.update(misfits)
+    if found.clock is None and not runs_down(options):
+        _add_classes(table, found)
+    return found
+
+
+def runs_down(options: OpenOptions) -> bool:
+    """Say whether the options put the samples along the table's first axis."""
+    return str(options.dim) in ("0", "-2") or str(options.row_dim) in ("1", "-1")
+
+
+def _is_axis(name: object) -> bool:
+    return name is None or str(name).lstrip("-").isdigit()
+
+
+def _guess_labels(table: Table, *, may_be_index: bool) -> set[int]:
+    named = [i for i in range(table.width) if table.header and names_a_label(table.heading(i), i)]
+    values = table.columns([0, *named])
+    # Past the first column, a name alone does not make a label of what looks like a recording.
+    labels = {i for i in named if i == 0 or not _is_noisy(values[i], table.heading(i))}
+    if 0 not in labels and may_be_index and table.width > 1 and _is_index(table):
+        labels.add(0)
+    if table.width > 1 and _has_units_of_time(table, 0) and never_turns(as_numbers(values[0])):
+        labels.add(0)
+    return labels
+
+
+def _named_clocks(table: Table) -> set[int]:
+    times = [i for i in range(table.width) if names_a_time(table.heading(i))]
+    return {i for i, values in table.columns(times).items() if never_turns(as_numbers(values))}
+
+
+def _is_noisy(values: NDArray[Any], heading: str) -> bool:
+    if values.dtype.kind in "iu" and role_of(heading) == "samples" and not names_a_time(heading):
+        return _is_busy(values)
+    if values.dtype.kind != "f" or is_ordered(values):
+        return False
+    return not (names_a_time(heading) and never_turns(values))
+
+
+def _is_busy(counts: NDArray[Any]) -> bool:
+    """Say whether whole numbers often rise and often fall, as no counter or marker does."""
+    rises, falls = np.mean(counts[1:] > counts[:-1]), np.mean(counts[1:] < counts[:-1])
+    return len(counts) > LEAST_SAMPLES and bool(min(rises, falls) > _MOST_TURNS)
+
+
+def _is_index(table: Table) -> bool:
+    """Say whether a numeric first column, whose name does not tell, numbers or times the lines."""
+    if 0 in table.text_columns or (values := as_numbers(table.column(0))) is None:
+        return False
+    if table.n_lines == 2 and table.column(0).dtype.kind == "i":
+        rest = table.head({0, *table.text_columns}) if table.others({0, *table.text_columns}) else 0
+        return values.tolist() in ([0, 1], [1, 2]) and bool(np.all(np.ravel(rest)[:1] % 1))
+    if is_ordered(values):
+        # An array in a DataFrame may well be sorted by its first sample, or be a ramp throughout.
+        is_even = are_whole(values) or _is_even(values)
+        return not table.is_typed or (is_even and not is_ordered(as_numbers(table.column(1))))
+    # Classes in order pause as a rounded clock does, but only beside whole records.
+    is_narrow = table.width <= LEAST_SAMPLES
+    return _is_rounded_clock(values) and (is_narrow or not are_whole(values))
+
+
+def _is_even(values: NDArray[Any]) -> bool:
+    with np.errstate(all="ignore"):
+        steps = np.diff(values) / (values[-1] - values[0]) * (len(values) - 1)
+    return bool(np.median(np.abs(steps - 1)) < 0.3)
+
+
+def _is_rounded_clock(values: NDArray[Any]) -> bool:
+    """Say whether values climb a straight line in at least three steps, with pauses."""
+    if values.dtype.kind in "mM":
+        values = (values - values[0]) / np.timedelta64(1, "s")
+    if not never_turns(values) or np.count_nonzero(steps := np.abs(np.diff(values))) < 3:
+        return False
+    line = np.linspace(values[0], values[-1], len(values))
+    slack = max(1.5 * steps.max(), 0.05 * np.ptp(line))
+    return bool((steps == 0).any() and np.abs(values - line).max() <= slack)
+
+
+def _has_units_of_time(table: Table, column: int) -> bool:
+    return seconds_in(stated_units(table, column)) is not None
+
+
+def _find_clock(table: Table, labels: set[int], options: OpenOptions) -> int | None:
+    if not _is_axis(options.dim) and (given := table.find(options.dim)) is not None:
+        return given
+    rows = None if _is_axis(options.row_dim) else table.find(options.row_dim)
+    values = table.columns(labels)
+    return next((i for i in values if i != rows and _is_clock(table, i, len(labels) == 1)), None)
+
+
+def _is_clock(table: Table, column: int, is_lone: bool) -> bool:
+    """Say whether a label gives the position of each line's samples."""
+    values = table.column(column)
+    if (role := role_of(table.heading(column))) is not None:
+        return role == "samples" and bool((values != values[0]).any())
+    if (seconds := times_with_units(values)) is not None:
+        return is_lone and (is_ordered(seconds) or _is_rounded_clock(seconds))
+    is_narrow = table.width <= LEAST_SAMPLES
+    is_stated = _has_units_of_time(table, column) or (table.settings.interval and is_narrow)
+    if is_stated and column == 0 and never_turns(as_numbers(values)):
         return True
-    return role_of(name) is not None and not re.search(r"\d", name)
+    if not is_lone or values.dtype.kind not in "ifmM" or len(values) < 3:
+        return False
+    if values.dtype.kind in "if" and are_whole(values):
+        return is_narrow and not table.heading(column) and _is_rounded_clock(values)
+    # The dates or doses of records repeat too, but records are seldom far more than their samples.
+    may_be_rounded = is_narrow or (values.dtype.kind == "f" and table.n_lines > 4 * table.width)
+    return _is_even(values) or (may_be_rounded and _is_rounded_clock(values))
 
 
-def _is_noisy(values: NDArray[Any]) -> bool:
-    return values.dtype.kind == "f" and not is_ordered(values)
+def _recordings_among(table: Table, labels: set[int]) -> set[int]:
+    """Return the columns of counts that were taken for labels by a name such as pulse."""
+    return {
+        i
+        for i, values in table.columns(labels).items()
+        if i >= max(1, table.n_index)
+        and values.dtype.kind in "iu"
+        and role_of(table.heading(i)) in ("rows", "group")
+        and not names_an_index(table.heading(i))
+        and _is_busy(values)
+        and np.ptp(values) > _MOST_STATES
+    }
 
 
-def _as_values(cells: list[str]) -> NDArray[Any]:
-    """Return a column of labels as integers, numbers, times or text."""
-    text = [readable(cell) for cell in cells]
-    has_leading_zero = any(cell[:1] == "0" and cell[1:2].isdigit() for cell in text)
-    if not has_leading_zero and (numbers := numbers_in(text)) is not None:
-        are_whole = all(cell.lstrip("-").isdecimal() and len(cell) < 19 for cell in text)
-        return np.array(list(map(int, text))) if are_whole else numbers
-    with warnings.catch_warnings(), suppress(ValueError, OverflowError):
-        warnings.simplefilter("ignore")
-        if re.fullmatch(r"(\d+ days )?\d+:\d\d:\d\d(\.\d+)?", text[0]):
-            return pd.to_timedelta(text).to_numpy()
-        # Only dates that begin with the year, since 01/02/2024 could be either of two days.
-        if re.match(r"\d{4}[-/]\d\d[-/]\d\d", text[0]):
-            return pd.to_datetime(text, format="ISO8601", utc=True).tz_localize(None).to_numpy()
-    return np.array(text)
+def _spare_columns(table: Table, clock: int) -> set[int]:
+    """Return the copies of the clock, and the gaps, between blocks of one channel each."""
+    if not table.header and not table.settings.is_beside:
+        return set()
+    unnamed = [i for i in range(table.width) if table.heading(i) in ("", table.heading(clock))]
+    return {
+        i
+        for i, values in table.columns(unnamed).items()
+        if np.array_equal(values, table.column(clock))
+        or (values.dtype.kind == "f" and np.isnan(values).all())
+    }
+
+
+def _check_text(table: Table, labels: set[int]) -> None:
+    """Refuse samples that a stray word has turned into a column of text."""
+    if not table.is_typed:
+        return
+    for i, values in table.columns(labels & {*table.text_columns}).items():
+        if values.dtype.kind != "U" or (table.header and names_a_label(table.heading(i), i)):
+            continue
+        cells = values[:200].tolist()
+        if 2 * sum(looks_numeric(cell) and not cell.isdigit() for cell in cells) > len(cells):
+            raise DaskmraError(
+                f"The column {table.name(i)!r} of {table.source} holds numbers as text. Make it "
+                "numeric, or name it in label_columns (--label-columns) if it is a label."
+            )
+
+
+def _is_unnamed_class(table: Table, column: int) -> bool:
+    heading, values = table.heading(column), table.column(column)
+    is_unnamed = not heading or looks_numeric(heading)
+    return is_unnamed and values.dtype.kind in "iuf" and not is_ordered(values.astype(float))
+
+
+def _add_classes(table: Table, found: Columns) -> None:
+    samples = table.others(found.labels)
+    if len(samples) <= LEAST_SAMPLES:
+        return
+    # A header of 0, 1, 2, … says no more than none, whereas one of times names each sample.
+    first = table.heading(samples[0])
+    if table.header and (first not in ("0", "1") or not table.heading(samples[-1]).isdigit()):
+        return
+    if table.header and int(table.heading(samples[-1])) - int(first) != len(samples) - 1:
+        return
+    for way in (1, -1):
+        columns = table.others(found.labels)[::way]
+        edge = as_numbers(table.column(columns[0]))
+        if edge is None or not are_whole(edge):
+            continue
+        beside, head = as_numbers(table.column(columns[1])), table.head(found.labels)[:, ::way]
+        if beside is not None and holds_classes(edge, beside, head):
+            found.labels.add(columns[0])
+            found.classes.append(columns[0])
+        elif np.ptp(edge) == 0 and not are_whole(np.nan_to_num(head)):
+            found.doubts.append(columns[0])

@@ -1,47 +1,56 @@
-"""Where the table in a text file starts, and which of its columns are labels."""
+"""Where the table starts among the first rows of a file or sheet, and what stands around it."""
 
-import re
 from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from daskmra.errors import DaskmraError
+from daskmra.sources.tables.header import choose_header, filled_width, is_numeric_header, is_word
 from daskmra.sources.tables.lines import Row, readable
-from daskmra.sources.tables.numbers import is_missing, looks_numeric, parse
+from daskmra.sources.tables.numbers import is_missing, looks_numeric
+from daskmra.sources.tables.settings import Settings, is_setting, names_a_setting, read_settings
 
-# Fewer values than this may rise or fall steadily by chance.
-_LEAST_TO_BE_ORDERED = 12
+# An instrument has a few channels. In a wider table, a word among numbers is damage.
+MOST_CHANNELS = 16
 
 
-@dataclass(frozen=True)
-class Table:
-    """The layout that the first rows of a file show.
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """What the first rows of a file show.
 
     Attributes:
         first: The first row of data.
+        width: That of most rows.
         header: The name of each column, or None.
         text_columns: The columns that hold no numbers.
         skipped: The title lines above the header.
+        beside: The columns of settings, which all other positions leave uncounted.
     """
 
     first: Row
+    width: int
     header: list[str] | None
-    header_line: int
+    header_line: int = 0
     text_columns: tuple[int, ...]
-    skipped: list[Row]
+    skipped: list[Row] = field(default_factory=list)
+    beside: tuple[int, ...] = ()
+    settings: Settings = field(default_factory=Settings)
 
 
-def filled_width(cells: list[str]) -> int:
-    width = len(cells)
-    while width and not cells[width - 1].strip():
-        width -= 1
-    return width
+def without(cells: list[str], columns: tuple[int, ...]) -> list[str]:
+    """Return the cells less those of some columns, which are in rising order."""
+    cells = cells.copy()
+    for column in reversed(columns):
+        del cells[column : column + 1]
+    return cells
 
 
-def find_table(rows: list[Row], file: str) -> Table:
-    """Find the table among the first rows of a file."""
+def find_layout(rows: list[Row], file: str, *, has_header: bool | None) -> Layout:
+    beside = _settings_beside([row for row in rows if not row.is_comment])
+    stated = [[c if i in beside else "" for i, c in enumerate(r.cells)] for r in rows if beside]
+    rows = [row._replace(cells=without(row.cells, beside)) for row in rows]
+    rows = [row for row in rows if filled_width(row.cells)]
     plain = [row for row in rows if not row.is_comment]
     numeric = [row for row in plain if any(map(looks_numeric, row.cells[:64]))]
     if not numeric:
@@ -52,52 +61,92 @@ def find_table(rows: list[Row], file: str) -> Table:
     body = numeric[len(numeric) // 2 :]
     width = int(np.median([filled_width(row.cells) for row in body]))
     text_columns = _text_columns(body)
+    start = _first_data(plain, width, text_columns, otherwise=numeric[0])
+    preamble = rows[: rows.index(plain[start])]
+    header, units = choose_header(preamble, width) if has_header is not False else (None, None)
+    may_be_numbers = header is None and has_header is not False and len(plain) > start + 1
+    if may_be_numbers and (has_header or is_numeric_header(plain[start:], text_columns)):
+        header, start = plain[start], start + 1
+    skipped = [row for row in preamble if row not in (header, units) and not row.is_comment]
+    stated += [row.cells for row in preamble if row not in (header, units)]
+    stated += [[" ".join(row.cells)] for row in preamble if row.is_comment or not is_setting(row)]
+    names, in_header = _names(header, units, width, body)
+    return Layout(
+        first=plain[start],
+        width=width,
+        header=names,
+        header_line=0 if header is None else header.place.line,
+        text_columns=text_columns,
+        skipped=skipped,
+        beside=beside,
+        settings=read_settings(
+            in_header + stated,
+            column_units=tuple(map(readable, units.cells[:width])) if units else (),
+            is_beside=bool(beside),
+        ),
+    )
 
+
+def _settings_beside(rows: list[Row]) -> tuple[int, ...]:
+    """Return the columns that hold settings in the first rows, and nothing further down."""
+    last = rows[-max(1, len(rows) // 4) :]
+    width = max((len(row.cells) for row in rows), default=0)
+    if len(rows) < 8 or width > 6 * MOST_CHANNELS:
+        return ()
+    filled = Counter(i for row in last for i, cell in enumerate(row.cells) if cell.strip())
+    empty = tuple(i for i in range(width) if filled[i] <= len(last) // 4)
+    for row in rows:
+        has_samples = sum(map(looks_numeric, without(row.cells, empty))) >= min(2, len(filled))
+        if has_samples and any(names_a_setting(row.cells[i]) for i in empty if i < len(row.cells)):
+            return empty
+    return ()
+
+
+def _first_data(
+    plain: list[Row], width: int, text_columns: tuple[int, ...], *, otherwise: Row
+) -> int:
     def values(row: Row) -> list[str]:
         cells = (cell for i, cell in enumerate(row.cells) if i not in text_columns)
         return [cell for cell in cells if not is_missing(cell)]
-
-    def is_wide(row: Row) -> bool:
-        return 2 * sum(bool(cell.strip()) for cell in row.cells) > width - (width > 2)
 
     def numeric_share(row: Row) -> float:
         cells = values(row)[:256]
         return sum(map(looks_numeric, cells)) / len(cells) if cells else 1.0
 
     def is_data(row: Row) -> bool:
+        is_wide = 2 * sum(bool(cell.strip()) for cell in row.cells) > width - (width > 2)
         # One stray word does not make a row a header: it is then refused, rather than lost.
-        return is_wide(row) and numeric_share(row) > 0.5 and bool(values(row))
+        return is_wide and numeric_share(row) > 0.5 and bool(values(row))
 
     def is_short_record(row: Row) -> bool:
         is_nan = any(cell.strip().lower() == "nan" for cell in row.cells)
         return numeric_share(row) == 1 and (bool(values(row)) or is_nan)
 
-    start = plain.index(next(filter(is_data, plain), numeric[0]))
+    start = plain.index(next(filter(is_data, plain), otherwise))
+    if width <= MOST_CHANNELS and 0 not in text_columns:
+        # A setting with a value for each channel passes for data, but for the name before them.
+        rest = (i for i in range(start, len(plain)) if not is_word(plain[i].cells[0]))
+        after = next((i for i in rest if is_data(plain[i])), start)
+        is_named = names_a_setting(plain[start].cells[0])
+        if is_named or after > start + 1 or any(map(is_setting, plain[:start])):
+            start = after
     while start and is_short_record(plain[start - 1]):
         start -= 1
-    preamble = rows[: rows.index(plain[start])]
-    wide = [row for row in preamble if is_wide(row) and not row.is_comment]
-    header = next((row for row in wide if filled_width(row.cells) >= width - 1), None)
-    if header is None and preamble:
-        # numpy.savetxt writes its header as a comment; and one that is too short is still a header.
-        last = preamble[-1]
-        if filled_width(last.cells) == width > 1 or (not last.is_comment and family_of(last.cells)):
-            header = last
-    if (
-        header is None
-        and len(plain) > start + 1
-        and _is_numeric_header(plain[start:], text_columns)
-    ):
-        header, start = plain[start], start + 1
-    names = None
-    if header is not None:
-        names = [readable(cell) for cell in header.cells[: filled_width(header.cells)]]
-        # R names every column but the first, which holds its row names.
-        if len(names) == width - 1 and all(filled_width(row.cells) == width for row in body):
-            names = ["", *names]
-    skipped = [row for row in preamble if row is not header and not row.is_comment]
-    line = 0 if header is None else header.place.line
-    return Table(plain[start], names, line, text_columns, skipped)
+    return start
+
+
+def _names(
+    header: Row | None, units: Row | None, width: int, body: list[Row]
+) -> tuple[list[str] | None, list[list[str]]]:
+    """Return the names of the columns, and the settings that follow them on their line."""
+    if header is None:
+        return None, []
+    names = [readable(cell) for cell in header.cells[: filled_width(header.cells)]]
+    # R names every column but the first, which holds its row names.
+    if len(names) == width - 1 and all(filled_width(row.cells) == width for row in body):
+        names = ["", *names]
+    under = [*(units.cells if units else []), *[""] * len(names)]
+    return names, [[names[i], under[i]] for i in range(width, len(names))]
 
 
 def _text_columns(body: list[Row]) -> tuple[int, ...]:
@@ -111,58 +160,3 @@ def _text_columns(body: list[Row]) -> tuple[int, ...]:
 
 def _is_plain_number(cell: str) -> bool:
     return cell.strip().lstrip("-").replace(".", "", 1).isdigit()
-
-
-def numbers_in(cells: list[str]) -> np.ndarray | None:
-    """Return the cells as numbers, if that is what they all are."""
-    with suppress(ValueError):
-        if "_" not in "".join(cells):
-            return np.array(list(map(float, cells)))
-    for decimal in ".," if any("." in cell for cell in cells) else ",.":
-        values = []
-        for cell in cells:
-            if (value := parse(cell, decimal)) is None:
-                break
-            values.append(value)
-        else:
-            return np.array(values)
-    return None
-
-
-def is_ordered(values: np.ndarray | None) -> bool:
-    """Say whether numbers run as an index or a clock does, and as no noisy recording would."""
-    if values is None or values.size < 3 or not np.isfinite(values).all():
-        return False
-    steps = np.diff(values)
-    if not ((steps > 0).all() or (steps < 0).all()):
-        return False
-    return values.size >= _LEAST_TO_BE_ORDERED or bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))
-
-
-def _is_numeric_header(rows: list[Row], text_columns: tuple[int, ...]) -> bool:
-    """Recognise a first row of sample numbers or times, as pandas writes."""
-
-    def is_ramp(row: Row) -> bool:
-        cells = row.cells[: filled_width(row.cells)]
-        kept = [cell for i, cell in enumerate(cells) if i not in text_columns]
-        return is_ordered(numbers_in(kept[1:][:4096]))
-
-    corner = rows[0].cells[0]
-    has_corner = not looks_numeric(corner) and looks_numeric(rows[1].cells[0])
-    if has_corner and (corner.strip() == "" or not is_missing(corner)):
-        rest = numbers_in(rows[0].cells[1 : filled_width(rows[0].cells)])
-        if rest is not None and rest.size < 3 and not corner.strip():
-            return bool((rest == np.arange(rest.size)).all())
-        return is_ramp(rows[0])
-    return is_ramp(rows[0]) and not any(map(is_ramp, rows[1:4]))
-
-
-def family_of(names: list[str]) -> tuple[str, list[int]] | None:
-    """Return the stem that most names share, as in s0, s1, …, and the columns that lack it."""
-    stems = [
-        "#" if looks_numeric(name) else re.sub(r"-?\d[\d.]*", "#", name.lower()) for name in names
-    ]
-    stem, count = Counter(stems).most_common(1)[0]
-    if "#" not in stem or count < 4 or count < 0.6 * len(names):
-        return None
-    return stem, [i for i, other in enumerate(stems) if other != stem]

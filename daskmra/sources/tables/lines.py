@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Self
 
 from daskmra.errors import DaskmraError
 from daskmra.sources.file import File
 from daskmra.sources.tables.numbers import looks_numeric
+from daskmra.sources.tables.units import as_seconds
 
 MAX_TEXT_BYTES = 2 * 2**30
 MAX_LINE_CHARACTERS = 2**27
@@ -54,7 +55,7 @@ class TextFile:
     delimiter: str = ","
 
     @classmethod
-    def sniff(cls, file: File) -> "TextFile":
+    def sniff(cls, file: File, *, decimal: str | None = None) -> Self:
         check_size(file, file.size())
         with _bytes_of(file) as stream:
             head = stream.read(4096)
@@ -74,7 +75,12 @@ class TextFile:
         lines = [line[:_SNIFFED_CHARACTERS] for line in islice(filled, _SNIFFED_LINES)]
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
             return cls(file, encoding, start, declared[1])
-        return cls(file, encoding, start, _delimiter(lines[len(lines) // 2 :]))
+        body = lines[len(lines) // 2 :]
+        delimiter = _delimiter(body)
+        # One column of decimal commas looks like two of whole numbers.
+        if delimiter == decimal and all(looks_numeric(c) for line in body for c in line.split()):
+            delimiter = " "
+        return cls(file, encoding, start, delimiter)
 
     def lines(self, start: Place) -> Iterator[tuple[Place, str]]:
         # Bytes that are not UTF-8 can only be in labels. Escaped, they keep the offsets true.
@@ -151,7 +157,7 @@ def _bytes_of(file: File) -> Iterator[IO[bytes]]:
 def _not_text(file: File) -> DaskmraError:
     return DaskmraError(
         f"{file} is in no format that daskmra reads. Give Zarr, NumPy, HDF5, NetCDF, MATLAB, "
-        "CSV or sound files, or load it yourself and pass the array."
+        "Parquet, Excel, CSV or sound files, or load it yourself and pass the array."
     )
 
 
@@ -171,7 +177,8 @@ def _delimiter(lines: list[str]) -> str:
             return 0.0
         cells = [cell for row in rows for cell in row]
         total = sum(map(len, cells))
-        return sum(len(cell) for cell in cells if looks_numeric(cell)) / max(1, total)
+        numbers = (cell for cell in cells if looks_numeric(cell) or as_seconds(cell) is not None)
+        return sum(map(len, numbers)) / max(1, total)
 
     shares = {delimiter: numeric_share(delimiter) for delimiter in _DELIMITERS}
     best = max(shares.values())

@@ -1,0 +1,227 @@
+"""A table whose cells are text: one pass counts its lines, and keeps the columns of labels."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError
+from daskmra.rows import Region
+from daskmra.sources.catalog import FileStorage, Storage
+from daskmra.sources.file import File
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.tables.cells import as_values
+from daskmra.sources.tables.header import filled_width, is_word
+from daskmra.sources.tables.layout import MOST_CHANNELS, Layout, without
+from daskmra.sources.tables.lines import Place, Row, readable
+from daskmra.sources.tables.names import likely_labels
+from daskmra.sources.tables.numbers import DecimalEvidence, looks_numeric, parse
+from daskmra.sources.tables.table import Table
+
+_SAMPLED_ROWS, _SAMPLED_CELLS = 200, 2**20
+# Closer marks make a read skip less, and the recipe that goes with each task larger.
+BYTES_BETWEEN_MARKS = 2**20
+# More lines of text at the end are more likely a second table than an instrument's last words.
+_MOST_TRAILING = 32
+_SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|sd)\b.{0,12}", re.I)
+
+
+class Cells(Protocol):
+    """A text file or a sheet."""
+
+    @property
+    def file(self) -> File: ...
+    @property
+    def start(self) -> Place: ...
+    @property
+    def delimiter(self) -> str: ...
+    def rows(self, start: Place) -> Iterator[Row]: ...
+
+
+def first_rows(cells: Cells) -> Iterator[Row]:
+    n_rows = n_cells = 0
+    for row in cells.rows(cells.start):
+        yield row
+        n_rows, n_cells = n_rows + (not row.is_comment), n_cells + len(row.cells)
+        if n_rows >= _SAMPLED_ROWS or (n_cells > _SAMPLED_CELLS and n_rows > 5):
+            return
+
+
+def _rows(cells: Cells, start: Place, beside: tuple[int, ...]) -> Iterator[Row]:
+    if not beside:
+        return cells.rows(start)
+    rows = (row._replace(cells=without(row.cells, beside)) for row in cells.rows(start))
+    return (row for row in rows if filled_width(row.cells))
+
+
+@dataclass(frozen=True)
+class _Numbers(FileStorage):
+    """The cells of a table that are not labels, parsed by the task that needs them.
+
+    Attributes:
+        marks: The number and the place of a row in every megabyte.
+    """
+
+    cells: Cells
+    marks: tuple[tuple[int, Place], ...]
+    beside: tuple[int, ...]
+    left_out: tuple[int, ...]
+    decimal: str
+
+    def read(self, region: Region) -> NDArray[np.float64]:
+        rows, columns = region
+        values = np.full((rows.stop - rows.start, columns.stop - columns.start), np.nan)
+        first, place = self.marks[bisect_right(self.marks, rows.start, key=lambda m: m[0]) - 1]
+        data = (row for row in _rows(self.cells, place, self.beside) if not row.is_comment)
+        count = 0
+        for count, row in enumerate(islice(data, rows.start - first, rows.stop - first), start=1):
+            cells = without(row.cells, self.left_out)[columns]
+            try:
+                if self.decimal == "," and "." in "".join(cells):
+                    raise ValueError
+                plain = cells if self.decimal == "." else [c.replace(",", ".") for c in cells]
+                values[count - 1, : len(cells)] = list(map(float, plain))
+            except ValueError:
+                values[count - 1, : len(cells)] = [self._number(row, cell) for cell in cells]
+        if count < len(values):
+            raise DaskmraError(f"{self.file} has changed since it was opened. Open it again.")
+        return values
+
+    def _number(self, row: Row, cell: str) -> float:
+        if (value := parse(cell, self.decimal)) is None:
+            mark = "comma" if self.decimal == "," else "point"
+            other = ", or give decimal (--decimal)" if looks_numeric(cell) else ""
+            raise DaskmraError(
+                f"Line {row.place.line} of {self.file} holds {readable(cell)[:40]!r} in column "
+                f"{row.cells.index(cell) + 1}, which is not a number with a decimal {mark}. Mend "
+                f"that cell, or delete the line if it is not a recording{other}."
+            )
+        return value
+
+
+@dataclass
+class _Scan:
+    """What one pass over the rows finds."""
+
+    columns: dict[int, list[str]]
+    lines: list[int] = field(default_factory=list)
+    marks: list[tuple[int, Place]] = field(default_factory=list)
+    passed: list[int] = field(default_factory=list)
+    width: int = 0
+    widest_line: int = 0
+    evidence: DecimalEvidence = field(default_factory=DecimalEvidence)
+
+    def add(self, row: Row, text_columns: tuple[int, ...]) -> None:
+        if not self.marks or row.place.byte - self.marks[-1][1].byte >= BYTES_BETWEEN_MARKS:
+            self.marks.append((len(self.lines), row.place))
+        self.lines.append(row.place.line)
+        if len(row.cells) > self.width and (width := filled_width(row.cells)) > self.width:
+            self.width, self.widest_line = width, row.place.line
+        for i, column in self.columns.items():
+            column.append(row.cells[i] if i < len(row.cells) else "")
+        if not self.evidence.certain:
+            self.evidence.see(row.place.line, without(row.cells, text_columns))
+
+
+class CellTable(Table):
+    def __init__(self, cells: Cells, layout: Layout, options: OpenOptions) -> None:
+        super().__init__()
+        self._cells, self._layout = cells, layout
+        self.source, self.header, self.settings = str(cells.file), layout.header, layout.settings
+        ends = {1, layout.width - 2, layout.width - 1} if layout.width > MOST_CHANNELS else set()
+        labels = {0, *layout.text_columns, *likely_labels(layout.header)}
+        scan = self._scan(labels | ends)
+        self._check(scan, labels)
+        self._marks, self._kept = tuple(scan.marks), scan.columns
+        self.n_lines, self.width, self.lines = len(scan.lines), scan.width, np.array(scan.lines)
+        self.text_columns = tuple(i for i in layout.text_columns if i < scan.width)
+        self._decimal = options.decimal or self._guess_decimal(scan.evidence)
+        self._is_mark_certain = bool(options.decimal or scan.evidence.certain)
+        self.notes = tuple(self._notes(scan, options))
+
+    def read_columns(self, columns: list[int]) -> list[NDArray[Any]]:
+        if lacking := {i for i in columns if i not in self._kept}:
+            self._kept |= self._scan(lacking).columns
+        mark = self._decimal if self._is_mark_certain else None
+        return [as_values(self._kept.pop(i), mark) for i in columns]
+
+    def numbers(self, left_out: Collection[int]) -> Storage:
+        return _Numbers(
+            file=self._cells.file,
+            cells=self._cells,
+            marks=self._marks,
+            beside=self._layout.beside,
+            left_out=tuple(sorted(left_out)),
+            decimal=self._decimal,
+        )
+
+    def _scan(self, kept: set[int]) -> _Scan:
+        layout, scan = self._layout, _Scan({i: [] for i in kept})
+        may_trail = 0 not in layout.text_columns
+        waiting: list[Row] = []
+        for row in _rows(self._cells, layout.first.place, layout.beside):
+            if row.is_comment:
+                scan.passed.append(row.place.line)
+            elif may_trail and scan.lines and len(waiting) < _MOST_TRAILING and self._trails(row):
+                waiting.append(row)
+            else:
+                for data in (*waiting, row):
+                    scan.add(data, layout.text_columns)
+                waiting.clear()
+        scan.passed += [row.place.line for row in waiting]
+        return scan
+
+    def _trails(self, row: Row) -> bool:
+        """Say whether a row, if no data follow it, is a remark or a setting."""
+        first = row.cells[0]
+        if first[-1:].isdigit() and first[:1] in "-+0123456789" and ":" not in first:
+            return False
+        if not is_word(first) or _SUMMARY_ROW.fullmatch(first.strip()):
+            return False
+        n_numbers = sum(map(looks_numeric, row.cells))
+        is_named = first.rstrip().endswith((":", "=")) or self._layout.width == 2
+        return is_named or 2 * n_numbers < self._layout.width
+
+    def _check(self, scan: _Scan, labels: set[int]) -> None:
+        for i in sorted(labels):
+            if _SUMMARY_ROW.fullmatch(last := readable(scan.columns[i][-1])):
+                raise DaskmraError(
+                    f"Line {scan.lines[-1]} of {self.source} is labelled {last!r}, so it seems to "
+                    "sum up the others. Delete it, or label it otherwise if it is a recording."
+                )
+        if self.header and scan.width > len(self.header):
+            raise DaskmraError(
+                f"Line {scan.widest_line} of {self.source} has {scan.width} cells, but the header "
+                f"on line {self._layout.header_line} names {len(self.header)}. Mend one of them, "
+                "or give header=False (--no-header); if commas are both the delimiter and the "
+                "decimal mark, export the file with semicolons."
+            )
+
+    def _guess_decimal(self, evidence: DecimalEvidence) -> str:
+        if (mark := evidence.mark(self._cells.delimiter)) is None:
+            line, cell = min(evidence.doubtful.values())
+            raise DaskmraError(
+                f"Line {line} of {self.source} holds {cell!r}, which could have a decimal mark or "
+                "a thousands separator, and no other cell tells which. Give the decimal mark as "
+                "decimal='.' (--decimal .) or decimal=',' (--decimal ,)."
+            )
+        return mark
+
+    def _notes(self, scan: _Scan, options: OpenOptions) -> Iterator[str]:
+        if passed := [row.place.line for row in self._layout.skipped] + scan.passed:
+            lines = ", ".join(map(str, passed[:8])) + (", …" if len(passed) > 8 else "")
+            yield f"Titles and comments were passed over: line {lines}."
+        if self._layout.beside:
+            yield f"{len(self._layout.beside)} columns beside the samples were read as settings."
+        if self._layout.header_line and options.header is None:
+            yield (
+                f"Line {self._layout.header_line} was read as the header; header=False "
+                "(--no-header) says that there is none."
+            )
+        if self._decimal == "," and options.decimal is None:
+            yield "Commas were read as decimal marks; decimal (--decimal) sets the mark."

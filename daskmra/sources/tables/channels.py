@@ -1,0 +1,127 @@
+"""The columns of a table that each hold a recording: their names and units."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError
+from daskmra.rows import Region
+from daskmra.sources.catalog import Storage
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.tables.clocks import stated_units
+from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.units import bare, base_of
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    storage: Storage
+    scales: NDArray[np.float64]
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return self.storage.read(region) * self.scales[region[1]]
+
+    def check_access(self) -> None:
+        self.storage.check_access()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channels:
+    """Some columns of numbers.
+
+    Attributes:
+        names: Empty if the table gives none.
+        units: One for each column, perhaps "".
+        is_rescaled: They differed in a prefix, as V and mV do, and now share the base unit.
+    """
+
+    storage: Storage
+    dtype: np.dtype[Any]
+    names: list[str]
+    units: list[str]
+    is_rescaled: bool = False
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"units": self.units[0]} if len({*self.units}) == 1 and self.units[0] else {}
+
+    @property
+    def differ_in_units(self) -> bool:
+        return len({*self.units} - {""}) > 1
+
+    @property
+    def notes(self) -> list[str]:
+        note = f"The columns were in different multiples of {self.units[0]}, and were converted."
+        return [note] if self.is_rescaled else []
+
+
+def read_channels(table: Table, columns: list[int], options: OpenOptions) -> Channels:
+    """Return these columns, or the one that `variable` names."""
+    if not columns:
+        raise DaskmraError(
+            f"{table.source} has {table.listed()}, and none is left to hold samples. Give columns "
+            "of numbers, and name only the labels in label_columns (--label-columns)."
+        )
+    names = [table.heading(i) for i in columns] if table.header else []
+    are_distinct = len({*names}) == len(columns) and not (len(names) == 1 and base_of(names[0]))
+    if not are_distinct and len(table.settings.channels) == len(columns):
+        names = list(table.settings.channels)
+    units = _units(table, columns)
+    if (at := _chosen(table, columns, names, options)) is not None:
+        columns, names, units = [columns[at]], names[at : at + 1], [units[at]]
+    left_out = table.others(columns)
+    found = Channels(
+        storage=table.numbers(left_out), dtype=table.dtype(left_out), names=names, units=units
+    )
+    return _in_one_unit(found)
+
+
+def _units(table: Table, columns: list[int]) -> list[str]:
+    of_all = list(table.settings.value_units)
+    if len(of_all) != len(columns):
+        of_all = [of_all[0] if len({*of_all}) == 1 else ""] * len(columns)
+    if not table.header:
+        return of_all
+    units = []
+    for i, otherwise in zip(columns, of_all, strict=True):
+        own = stated_units(table, i) or (table.heading(i) if len(columns) < 16 else "")
+        # Brackets in a heading hold all sorts of things, so only a known unit counts there.
+        is_unit = base_of(own) if len(own) > 1 or own != table.heading(i) else None
+        is_under = own and own in map(bare, table.settings.column_units[i : i + 1])
+        is_time = (base_of(own) or (1, ""))[1] == "s"
+        units.append(own if is_under or (is_unit and not is_time) else otherwise)
+    return units
+
+
+def _chosen(table: Table, columns: list[int], names: list[str], options: OpenOptions) -> int | None:
+    if options.variable is None:
+        return None
+    if options.variable in names:
+        return names.index(options.variable)
+    if (column := table.find(options.variable)) in columns:
+        return columns.index(column)
+    if options.names_are_hints:
+        return None
+    raise DaskmraError(
+        f"{table.source} has no column of samples {options.variable!r}. It has {table.listed()}. "
+        "Name one with variable (--variable), or give none."
+    )
+
+
+def _in_one_unit(found: Channels) -> Channels:
+    known = {units: base_of(units) for units in {*found.units}}
+    bases = {base and base[1] for base in known.values()}
+    scales = np.array([(known[units] or (1.0, ""))[0] for units in found.units])
+    if len(bases) > 1 or (base := bases.pop()) is None:
+        return found
+    if np.ptp(scales) == 0:
+        return replace(found, units=[base if scales[0] == 1 else found.units[0]] * len(scales))
+    return replace(
+        found,
+        storage=_Scaled(found.storage, scales),
+        dtype=np.dtype(float),
+        units=[base] * len(scales),
+        is_rescaled=True,
+    )

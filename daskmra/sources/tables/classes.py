@@ -1,0 +1,125 @@
+"""Whether a column at either end of unnamed samples holds each row's class.
+
+A class is a whole number, and has nothing to do with the samples next to it. A sample that is
+whole in every row has a reason: all are, or the rows were padded, shifted or scaled to make it so.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskmra.sources.tables.cells import are_whole
+
+Floats = NDArray[np.float64]
+
+# The steps between this many columns show how rough the rows are near their end. More give a
+# steadier measure, and reach further into the signal.
+_NEARBY = 17
+# A step this many times the usual one is a break. Lower finds more classes, and takes a sample
+# from more sound files; 0 and 1 need more, since rows are often shifted or scaled to start there.
+_BREAK, _BREAK_AT_0_OR_1, _BREAK_IN_COUNTS = 3.0, 4.5, 6.0
+# The share of coarsely rounded files that may lose a column for being whole by chance, without
+# a break and with one.
+_CHANCE, _CHANCE_WITH_BREAK = 1e-5, 0.02
+
+
+def holds_classes(edge: Floats, beside: Floats, head: Floats) -> bool:
+    """Judge a column of whole numbers.
+
+    Args:
+        edge: The column, whole.
+        beside: The column next to it, whole.
+        head: The first rows, turned so that the column comes first.
+    """
+    rest = head[:, 1:]
+    known = rest[np.isfinite(rest)]
+    if not known.any() or _completes_the_scaling(head):
+        return False
+    if are_whole(known):
+        return _stands_out_among_counts(edge, beside, head)
+    if _is_standardized(rest):
+        return True
+    if np.ptp(edge) == 0:
+        is_usual_start = edge[0] in (0, 1)
+        return _break(head) > (_BREAK_AT_0_OR_1 if is_usual_start else _BREAK)
+    is_broken = _break(head) > _BREAK
+    if not is_broken and _rms(edge - beside) < 0.5 * edge.std():
+        return False
+    filled = known[known != 0]
+    share = (np.count_nonzero(filled % 1 == 0) + 1) / (filled.size + 2)
+    # Padding is whole too, so where rows are padded its zeros count for nothing.
+    is_padded = np.mean(np.nan_to_num(beside) == 0) > 0.25
+    chance = share ** (np.count_nonzero(edge) if is_padded else len(edge))
+    if is_padded and _rms((edge - beside)[edge != 0]) < 0.5 * _rms(edge[edge != 0]):
+        return False
+    if chance < (_CHANCE_WITH_BREAK if is_broken else _CHANCE):
+        return True
+    return _stands_out_among_counts(edge, beside, head)
+
+
+def _rms(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(known**2))) if known.size else 0.0
+
+
+def _usual_step(steps: Floats) -> float:
+    """The nearest step counts on its own, since a decay is steepest at its start."""
+    return max(_rms(steps[..., 1:]), 0.7 * _rms(steps[..., 1:2]))
+
+
+def _break(head: Floats) -> float:
+    """Return the first step over the usual one: in the rows or in their mean, if more there."""
+    steps = np.diff(head[:, : _NEARBY + 1])
+    steps[~np.isfinite(steps)] = np.nan
+    if np.isnan(steps[:, 0]).all():
+        # Nothing but a label stands beyond the padding.
+        return np.inf
+    means = np.nansum(steps, axis=0) / np.maximum(1, np.isfinite(steps).sum(axis=0))
+    # The mean's steps are no surer than its standard error, however small they happen to be.
+    error = _rms(steps[:, 1:] - means[1:]) / np.sqrt(len(steps))
+    in_rows = _rms(steps[:, 0]) / max(_usual_step(steps), 1e-30)
+    return max(in_rows, abs(means[0]) / max(_usual_step(means), error, 1e-30))
+
+
+def _completes_the_scaling(head: Floats) -> bool:
+    """Say whether every row spans 0 or -1 to 1 exactly, and some only with the first column."""
+
+    def are_scaled(rows: Floats) -> bool:
+        low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+        return bool((high == 1).all() and ((low == 0).all() or (low == -1).all()))
+
+    # Padding or a baseline of zeros would supply the 0, and a single class the 1.
+    is_padded = not head[:, 1:3].any()
+    return are_scaled(head) and not are_scaled(head[:, 1:]) and not is_padded
+
+
+def _is_standardized(rows: Floats) -> bool:
+    """Say whether each row has mean 0 and variance 1, as most archives of classes make them."""
+    counts = np.isfinite(rows).sum(axis=1)
+    known = np.where(np.isfinite(rows), rows, 0)
+    # The variance may have been taken over n or n - 1.
+    excess = (known**2).sum(axis=1) - counts + 0.5
+    return bool((np.abs(known.sum(axis=1)) < 0.02).all() and (np.abs(excess) < 0.55).all())
+
+
+def _stands_out_among_counts(edge: Floats, beside: Floats, head: Floats) -> bool:
+    """Say whether small numbers break with their neighbours, or vary far less than those do."""
+    n_classes = len(np.unique(edge))
+    if len(edge) < 3 or edge.min() < -1 or edge.max() > max(16, 2 * n_classes):
+        return False
+    nearby = head[:, 1:_NEARBY]
+    gaps = np.abs(edge - beside)
+    if not (gaps := gaps[np.isfinite(gaps)]).size:
+        return True
+    if np.mean(nearby[:, :2] == 0) > 0.9:
+        # Beyond the padding of dense rows, only a label is often anything but 0.
+        is_dense = np.mean(head[:, -_NEARBY // 2 :] != 0) > 0.8
+        return bool(is_dense and np.mean(edge != 0) > 2 * np.mean(beside != 0) + 0.1)
+    # Counts that hardly vary still step by 1 now and then.
+    if np.median(gaps) > _BREAK_IN_COUNTS * max(_usual_step(np.diff(nearby)), 0.4):
+        return True
+    if n_classes == 1 or len(head) < 8:
+        return False
+    spreads = np.median(np.abs(nearby[:, :4] - np.median(nearby[:, :4], axis=0)), axis=0)
+    # A taper narrows the rows by degrees, and a label at once. Few rows show either poorly.
+    is_sudden = spreads[0] > 0.4 * spreads.max()
+    return bool(is_sudden and spreads.min() > (4 + 40 / len(head)) * max(edge.std(), 0.5))

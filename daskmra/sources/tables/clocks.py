@@ -1,0 +1,137 @@
+"""A table's column of times: its units, and its step where rounding has hidden that."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskmra.errors import DaskmraError
+from daskmra.sources.spacing import Positions
+from daskmra.sources.tables.cells import never_turns
+from daskmra.sources.tables.names import units_in
+from daskmra.sources.tables.numbers import looks_numeric
+from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.units import as_seconds, bare, seconds_in
+
+# A rounded clock gives its step to one part in as many samples as lie between its first and last
+# ticks. Fewer would refuse less, and shift the frequencies more.
+_LEAST_SPAN = 500
+# Rounding alone keeps the ticks within one sample of a line. More passes a dropped sample.
+_MOST_SCATTER = 1.2
+# With fewer repeats than this share, lines were more likely written twice than rounded.
+_LEAST_REPEATS = 0.02
+_NO_UNITS = ("", "-", "sequence", "index", "sample", "samples", "value")
+
+
+def times_with_units(values: NDArray[Any]) -> NDArray[np.float64] | None:
+    """Return text such as "1.5 ms" in seconds, if that is what all of it is."""
+    if values.dtype.kind != "U" or as_seconds(values[-1]) is None:
+        return None
+    distinct, codes = np.unique(values, return_inverse=True)
+    seconds = [as_seconds(cell) for cell in distinct.tolist()]
+    return None if None in seconds else np.array(seconds)[codes]
+
+
+def stated_units(table: Table, column: int) -> str:
+    """Return a column's units from the line of units, or else from its heading."""
+    under = bare("".join(table.settings.column_units[column : column + 1]))
+    return units_in(table.heading(column)) if under.lower() in _NO_UNITS else under
+
+
+def read_clock(table: Table, column: int, dim: str) -> xr.Variable:
+    """Return a column of times with its units: seconds, unless its heading names others."""
+    values = table.column(column)
+    if (seconds := times_with_units(values)) is not None:
+        return xr.Variable(dim, seconds, {"units": "s"})
+    if values.dtype.kind == "U":
+        _check_cells(table, values)
+    if values.dtype.kind not in "iuf":
+        return xr.Variable(dim, values)
+    heading = table.heading(column)
+    if units := units_in(heading):
+        return xr.Variable(dim, values, {"units": units})
+    units = stated_units(table, column) or table.settings.time_units
+    # Siglent names the column by its units.
+    units = units or ("s" if heading.lower() in ("second", "seconds") else "")
+    if (scale := seconds_in(units)) is not None:
+        return xr.Variable(dim, values * scale, {"units": "s"})
+    return xr.Variable(dim, values, {"units": units} if units else {})
+
+
+def _check_cells(table: Table, values: NDArray[Any]) -> None:
+    is_time = [looks_numeric(cell) or as_seconds(cell) is not None for cell in values.tolist()]
+    if len(values) < 2 * sum(is_time) < 2 * len(values):
+        at = is_time.index(False)
+        raise DaskmraError(
+            f"{table.place(at).capitalize()} of {table.source} holds {str(values[at])[:40]!r} in "
+            "the column of times. Mend that cell, or delete the line if it holds no samples."
+        )
+
+
+def with_stated_interval(clock: xr.Variable, table: Table) -> xr.Variable | None:
+    """Return the times that the file's settings give, if its clock counts or agrees with them."""
+    interval, positions = table.settings.interval, Positions.of(clock)
+    if interval is None or positions is None:
+        return None
+    if positions.is_counter:
+        times = table.settings.start + positions.offsets * interval
+        return xr.Variable(clock.dims, times, {"units": "s"})
+    if positions.units not in ("", "s") or clock.dtype.kind != "f":
+        return None
+    # Some instruments state the interval of acquisition, and export every tenth sample.
+    grid = interval * np.arange(clock.size)
+    steps = np.abs(np.diff(positions.offsets))
+    slack = 1.01 * steps.max() if (steps == 0).any() else 0.75 * interval
+    if not np.abs(positions.offsets - grid).max() <= slack:
+        return None
+    return xr.Variable(clock.dims, clock.values[0] + grid, {"units": "s"})
+
+
+def is_rounded(clock: xr.Variable) -> bool:
+    """Say whether a clock was written with so few digits that it repeats."""
+    positions = Positions.of(clock)
+    if positions is None or not never_turns(positions.offsets):
+        return False
+    return bool(np.mean(np.diff(positions.offsets) == 0) >= _LEAST_REPEATS)
+
+
+def unrounded(clock: xr.Variable, *, name: str, source: str) -> tuple[xr.Variable, str]:
+    """Return the even times that a repeating clock was rounded from, and a note."""
+    positions = Positions.of(clock)
+    assert positions is not None
+    if (step := _step_between_ticks(positions.offsets)) is None:
+        raise DaskmraError(
+            f"The clock {name!r} of {source} repeats its times, as if rounded, and is too short or "
+            "too uneven to give their spacing. Give sample_rate (--sample-rate) or dx (--dx), or "
+            "export the times with more digits."
+        )
+    start = clock.values[0] if clock.dtype.kind in "iuf" else 0.0
+    units = {"units": positions.units} if positions.units else {}
+    note = (
+        f"The clock {name!r} repeats its times, as if rounded, so the spacing "
+        f"{f'{abs(step):.6g} {positions.units}'.strip()} was fitted to it; "
+        "sample_rate (--sample-rate) or dx (--dx) sets another."
+    )
+    return xr.Variable(clock.dims, start + step * np.arange(clock.size), units), note
+
+
+def _step_between_ticks(times: NDArray[np.float64]) -> float | None:
+    """Fit a line to where the clock ticks, which rounding places to within one sample."""
+    ticks = np.flatnonzero(np.diff(times))
+    if len(ticks) < 3 or ticks[-1] - ticks[0] < _LEAST_SPAN:
+        return None
+    crossed = (times[ticks] + times[ticks + 1]) / 2
+
+    def scatter(step: float) -> float:
+        return float(np.ptp(crossed / step - ticks))
+
+    fitted = float(np.polyfit(ticks, crossed, 1)[0])
+    # People choose round rates or steps, so one that fits as well is likelier than the fit.
+    for digits in range(3):
+        for step in (1 / float(f"{1 / fitted:.{digits}e}"), float(f"{fitted:.{digits}e}")):
+            if scatter(step) <= 1 + 1e-6:
+                return step
+    longest = max(ticks[0] + 1, len(times) - 1 - ticks[-1])
+    is_even = scatter(fitted) <= _MOST_SCATTER and longest <= np.diff(ticks).max() + 1
+    return fitted if is_even else None
