@@ -2,6 +2,7 @@
 
 import eeglabio.epochs
 import eeglabio.raw
+import h5py
 import hdf5storage
 import mne
 import numpy as np
@@ -97,6 +98,18 @@ def test_the_times(trials, reads_as, tmp_path, stated, start):
     path = save(tmp_path / "a.set", trials, **stated)
     reads_as(path, trials, 0.004)
     assert float(daskmra.open_observations(path)["time"][0]) == pytest.approx(start)
+
+
+def test_what_a_script_writes(trials, tmp_path):
+    path = save(tmp_path / "a.set", trials[:, :1], data=trials[:, 0].T)
+    np.testing.assert_array_equal(daskmra.open_observations(path), trials[:, :1])
+    event = {"type": np.array(list("ababab"), object), "latency": np.arange(6) * 32 + 1}
+    save(path, trials, event=event, chanlocs={"labels": np.array(["Fz", "Cz", "Pz"], object)})
+    opened = daskmra.open_observations(path)
+    assert (opened["channel"][1], opened["condition"][1]) == ("Cz", "b")
+    with h5py.File(path, "w") as file:
+        file["EEG/data"], file["EEG/srate"] = trials.transpose(0, 2, 1), [[250.0]]
+    np.testing.assert_array_equal(daskmra.open_observations(path), trials)
 
 
 def test_epochs_stored_end_to_end(trials, reads_as, tmp_path):

@@ -151,6 +151,15 @@ def test_split_files(refuses, tmp_path, name):
     refuses(parts[0], "is split, and its part")
 
 
+def test_a_url_is_refused(raw, refuses, s3, tmp_path):
+    import s3fs
+
+    bucket, options = s3
+    raw.save(tmp_path / "a_raw.fif")
+    s3fs.S3FileSystem(**options).put(str(tmp_path / "a_raw.fif"), f"{bucket}/a_raw.fif")
+    refuses(f"{bucket}/a_raw.fif", "Download", storage_options=options)
+
+
 def test_refusals(raw, refuses, monkeypatch, tmp_path):
     path = tmp_path / "a_raw.fif"
     raw.save(path)

@@ -59,7 +59,10 @@ def _among(struct: Struct) -> list[str]:
 
 def _is_hdf5(file: File) -> bool:
     with file.open() as stream:
-        if stream.read(6) != b"MATLAB":
+        head = stream.read(6)
+        if head.startswith(b"\x89HDF"):
+            return True
+        if head != b"MATLAB":
             raise DaskmraError(
                 f"{file} is not a MATLAB file, as an EEGLAB dataset is. Save it again with "
                 "pop_saveset, or export the recordings in another format."
@@ -76,11 +79,24 @@ def _opened(file: File, name: str, value: Value) -> Any:
     if name == "times":
         return _ends(value) if isinstance(value, Matrix) and value.size > 1 else None
     if name == "chanlocs":
-        return _plain(value, keeps=lambda field: field in ("labels", "type"))
+        return _by_rows(_plain(value, keeps=lambda field: field in ("labels", "type")))
     # These can be read later, and are many in a continuous set, which has no use for them.
     if name in ("event", "epoch") and isinstance(value, StructArray):
         return value
+    if name == "event":
+        return _by_rows(_plain(value))
     return _plain(value) if name != "EEG" else None
+
+
+def _by_rows(structs: Any) -> Any:
+    """Turn one struct of columns, as scripts write, into the struct array that it stands for."""
+    if not (isinstance(structs, list) and len(structs) == 1 and isinstance(structs[0], dict)):
+        return structs
+    columns = {name: column for name, column in structs[0].items() if column is not None}
+    lengths = {len(column) if isinstance(column, list) else 0 for column in columns.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        return structs
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _data(file: File, value: Value) -> Any:

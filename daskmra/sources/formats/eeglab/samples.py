@@ -3,7 +3,7 @@
 import math
 import ntpath
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -121,6 +121,10 @@ def _find_float_file(file: File, named: str, notes: list[str]) -> tuple[File, in
 
 
 def _inline(file: File, data: Entry, fields: dict[str, Any]) -> Samples:
+    if fields.get("nbchan") == 1 and data.shape == (fields.get("trials"), fields.get("pnts")):
+        # One channel, saved with its axis squeezed out.
+        chunks = data.chunks and (1, *data.chunks)
+        data = replace(data.as_one_row(), dims=None, chunks=chunks).with_axes((1, 2, 0))
     *outer, n_frames, n_channels = data.shape
     n_trials = outer[0] if outer else int(fields.get("trials") or 1)
     n_samples = n_frames if outer else n_frames // n_trials
