@@ -1,5 +1,6 @@
 """How far apart the samples are: by the options, else the format, a coordinate or a stored rate."""
 
+import math
 from dataclasses import dataclass
 
 from daskmra.sources.options import OpenOptions
@@ -33,17 +34,17 @@ class Sampling:
 def sampling_of(found: SourceArray, samples: str, options: OpenOptions) -> Sampling:
     name = position_label(found, samples) if found.sizes[samples] > 1 else None
     stated_rate = found.conventions.rate if samples == found.conventions.samples else None
-    positions = None
-    if name is not None and not stated_rate:
-        positions = Positions.of(first_piece(found.labels[name].read()))
+    if stated_rate:
+        dx = options.dx or 1 / (options.sample_rate or stated_rate)
+        agrees = name is not None and math.isclose(dx * stated_rate, 1)
+        return Sampling(dx=dx, units="s", is_from_coordinate=agrees)
+    positions = None if name is None else Positions.of(first_piece(found.labels[name].read()))
     descending = positions is not None and positions.step < 0
     if options.sample_rate is not None:
         return Sampling(dx=1 / options.sample_rate, units="s", descending=descending)
     if options.dx is not None:
-        units = "s" if stated_rate else "" if positions is None else positions.units
+        units = "" if positions is None else positions.units
         return Sampling(dx=options.dx, units=units, descending=descending)
-    if stated_rate:
-        return Sampling(dx=1 / stated_rate, units="s", is_from_coordinate=name is not None)
     if name is not None and positions is not None:
         step = even_step(found.labels[name].read(), name=name, source=found.source)
         if not (positions.is_counter and found.rate):
