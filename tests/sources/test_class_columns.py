@@ -127,6 +127,17 @@ def test_padding_and_single_classes(reads_as, tmp_path):
         reads_as(path, samples)
 
 
+def test_classes_after_short_rows(rows, reads_as, refuses, tmp_path):
+    path, beats = tmp_path / "a.csv", pulses(np.random.default_rng(0), 24)
+    np.savetxt(path, np.column_stack([padded(beats, np.nan), [1, 2] * 12]))
+    reads_as(path, padded(beats), zero_pad=True)
+    np.savetxt(path, np.column_stack([[1, 2] * 12, [0, 1, 2] * 8, rows]))
+    reads_as(path, rows)
+    lines = [[*row[: 20 + i // 2], i % 3] for i, row in enumerate(rows)]
+    path.write_text("\n".join(",".join(map(str, line)) for line in lines))
+    refuses(path, "differ in length.*may be its class", zero_pad=True)
+
+
 def test_a_class_of_0_after_zeros_is_kept_with_a_note(reads_as, tmp_path):
     path, beats = tmp_path / "normal.csv", padded(pulses(np.random.default_rng(0), 24))
     np.savetxt(path, beats, delimiter=",")

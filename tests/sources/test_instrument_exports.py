@@ -62,6 +62,8 @@ EXPORTS = {
     "Rohde & Schwarz": ("in s,C1 in V,C2 in V", "{t:E},{a},{b}"),
     "a rate in a comment": ("#Sample rate: 500 kHz\n#Range: 5 V\nC1 (V),C2 (V)", "{a},{b}"),
     "a trailer": ("Time (s),CH1 (V),CH2 (V)", "{t:e},{a},{b}", "\nEnd of data\nPoints:,32\n"),
+    "a clock for each channel": ("Time1 (s),A (V),Time2 (s),B (V)", "{t:e},{a},{t:e},{b}"),
+    "units after a space": ("Time A(V)", "{us:g} us {a}"),
     "units in the cells": ("Time,A (V)", "{mixed}, {a}"),
 }
 
@@ -108,5 +110,8 @@ def test_a_clock_rounded_until_it_repeats(reads_as, refuses, tmp_path, header, r
     path.write_text(header + "".join(lines[:400]))
     refuses(path, "clock .* repeats.*sample_rate")
     reads_as(path, rows[:, :400], 1 / rate, sample_rate=rate)
+    path.write_text("time,a,b\n" + "".join(f"0.0,{a},{b}\n" for a, b in rows.T[:32]))
+    refuses(path, "clock .* repeats")
+    reads_as(path, rows[:, :32], 1 / rate, sample_rate=rate)
     path.write_text(header + "".join(lines[:600] + lines[640:]))
     refuses(path, "clock .* repeats")

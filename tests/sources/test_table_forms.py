@@ -111,6 +111,7 @@ LONG_FORMS = {
     "a clock that runs on": lambda f: f.assign(time=f.time + f.trial * 1.0003),
     "trials numbered within subjects": lambda f: f.assign(subject=f.trial // 8, trial=f.trial % 8),
     "counters": lambda f: f.assign(sample=f.index % 32).reset_index(),
+    "times on a stopwatch": lambda f: f.assign(time=[f"01:{t:06.3f}" for t in f.time]),
     "units in the cells": lambda f: f.assign(time=[f"{t * 1000:g} ms" for t in f.time]),
     "sweeps with no number": lambda f: f.drop(columns="trial"),
 }
@@ -129,6 +130,12 @@ def test_long_tables_without_names_or_times(rows, reads_as, as_text):
     reads_as(as_text(counters), rows, row_dim="a", dim="b")
     reads_as(as_text(counters), rows.T, row_dim="b", dim="a")
     reads_as(long(rows).set_index(["trial", "time"]), rows, 0.004)
+
+
+def test_odd_keys_beside_many_channels(rows, reads_as, as_text):
+    frame = long(rows, ("sequence", "step", "sensor_0")).assign(step=lambda f: f.index % 32)
+    frame = frame.assign(**{f"sensor_{i}": frame.sensor_0 * (i + 1) for i in range(1, 10)})
+    reads_as(as_text(frame), rows[:, None] * np.arange(1, 11)[:, None])
 
 
 def test_unequal_lengths_and_duplicates(rows, reads_as, refuses, as_text, monkeypatch):

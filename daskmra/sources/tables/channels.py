@@ -61,8 +61,8 @@ def read_channels(table: Table, columns: list[int], options: OpenOptions) -> Cha
     """Return these columns, or the one that `variable` names."""
     if not columns:
         raise DaskmraError(
-            f"{table.source} has {table.listed()}, and none is left to hold samples. Give columns "
-            "of numbers, and name only the labels in label_columns (--label-columns)."
+            f"No column of {table.source} is left to hold samples: it has {table.listed()}. Give "
+            "plain numbers, and name only the labels in label_columns (--label-columns)."
         )
     names = [table.heading(i) for i in columns] if table.header else []
     are_distinct = len({*names}) == len(columns) and not (len(names) == 1 and base_of(names[0]))
@@ -86,12 +86,11 @@ def _units(table: Table, columns: list[int]) -> list[str]:
         return of_all
     units = []
     for i, otherwise in zip(columns, of_all, strict=True):
-        own = stated_units(table, i) or (table.heading(i) if len(columns) < 16 else "")
-        # Brackets in a heading hold all sorts of things, so only a known unit counts there.
-        is_unit = base_of(own) if len(own) > 1 or own != table.heading(i) else None
+        own = stated_units(table, i) or ("V" if table.heading(i).lower() == "volt" else "")
         is_under = own and own in map(bare, table.settings.column_units[i : i + 1])
-        is_time = (base_of(own) or (1, ""))[1] == "s"
-        units.append(own if is_under or (is_unit and not is_time) else otherwise)
+        # Brackets in a heading hold all sorts of things, so only a known unit counts there.
+        is_known = (base_of(own) or (1, "s"))[1] not in ("s", "Hz")
+        units.append(own if is_under or is_known else otherwise)
     return units
 
 

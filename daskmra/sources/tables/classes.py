@@ -7,7 +7,9 @@ whole in every row has a reason: all are, or the rows were padded, shifted or sc
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmra.sources.tables.cells import are_whole
+from daskmra.errors import DaskmraError
+from daskmra.sources.tables.cells import are_whole, as_numbers
+from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 
 Floats = NDArray[np.float64]
 
@@ -20,6 +22,52 @@ _BREAK, _BREAK_AT_0_OR_1, _BREAK_IN_COUNTS = 3.0, 4.5, 6.0
 # The share of coarsely rounded files that may lose a column for being whole by chance, without
 # a break and with one.
 _CHANCE, _CHANCE_WITH_BREAK = 1e-5, 0.02
+
+
+def find_classes(table: Table, labels: set[int]) -> tuple[list[int], list[int]]:
+    """Return the columns of classes, and those of samples that could be a single class."""
+    classes: list[int] = []
+    doubts: list[int] = []
+    for way in (1, -1) if _are_unnamed(table, table.others(labels)) else ():
+        is_outermost = True
+        while len(columns := table.others({*labels, *classes})[::way]) > LEAST_SAMPLES:
+            edge = as_numbers(table.column(columns[0]))
+            if edge is not None and way == -1 and is_outermost and np.isnan(edge).any():
+                _check_ragged_ends(table, table.head({*labels, *classes}))
+            if edge is None or not are_whole(edge) or not (is_outermost or np.ptp(edge)):
+                break
+            beside = as_numbers(table.column(columns[1]))
+            head = table.head({*labels, *classes})[:, ::way]
+            if beside is None or not holds_classes(edge, beside, head):
+                is_doubtful = np.ptp(edge) == 0 and not are_whole(np.nan_to_num(head))
+                doubts += columns[:1] if is_doubtful else []
+                break
+            classes.append(columns[0])
+            is_outermost = False
+    return classes, doubts
+
+
+def _are_unnamed(table: Table, samples: list[int]) -> bool:
+    """A header of 0, 1, 2, … says no more than none, whereas one of times names each sample."""
+    if not table.header or not samples:
+        return True
+    first, last = table.heading(samples[0]), table.heading(samples[-1])
+    return first in ("0", "1") and last == str(int(first) + len(samples) - 1)
+
+
+def _check_ragged_ends(table: Table, head: Floats) -> None:
+    """Refuse lines of unequal length that each end in a class, which no one column holds."""
+    kept = [row[np.isfinite(row)][::-1] for row in head]
+    if (shortest := min(map(len, kept))) <= LEAST_SAMPLES:
+        return
+    ends = np.array([row[:shortest] for row in kept])
+    edge = ends[:, 0]
+    if are_whole(edge) and np.ptp(edge) and holds_classes(edge, ends[:, 1], ends):
+        raise DaskmraError(
+            f"The lines of {table.source} differ in length, and each ends in a whole number that "
+            "may be its class. Move the classes to the first column; if they are samples, give "
+            "label_columns=[] (--label-columns none)."
+        )
 
 
 def holds_classes(edge: Floats, beside: Floats, head: Floats) -> bool:
@@ -42,14 +90,14 @@ def holds_classes(edge: Floats, beside: Floats, head: Floats) -> bool:
         is_usual_start = edge[0] in (0, 1)
         return _break(head) > (_BREAK_AT_0_OR_1 if is_usual_start else _BREAK)
     is_broken = _break(head) > _BREAK
-    if not is_broken and _rms(edge - beside) < 0.5 * edge.std():
+    if not is_broken and 0 < _rms(edge - beside) < 0.5 * edge.std():
         return False
     filled = known[known != 0]
     share = (np.count_nonzero(filled % 1 == 0) + 1) / (filled.size + 2)
     # Padding is whole too, so where rows are padded its zeros count for nothing.
     is_padded = np.mean(np.nan_to_num(beside) == 0) > 0.25
     chance = share ** (np.count_nonzero(edge) if is_padded else len(edge))
-    if is_padded and _rms((edge - beside)[edge != 0]) < 0.5 * _rms(edge[edge != 0]):
+    if is_padded and _rms((edge - np.nan_to_num(beside))[edge != 0]) < 0.5 * _rms(edge[edge != 0]):
         return False
     if chance < (_CHANCE_WITH_BREAK if is_broken else _CHANCE):
         return True

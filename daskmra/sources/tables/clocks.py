@@ -74,7 +74,7 @@ def with_stated_interval(clock: xr.Variable, table: Table) -> xr.Variable | None
     interval, positions = table.settings.interval, Positions.of(clock)
     if interval is None or positions is None:
         return None
-    if positions.is_counter:
+    if seconds_in(positions.units) is None and (np.diff(positions.offsets) == 1).all():
         times = table.settings.start + positions.offsets * interval
         return xr.Variable(clock.dims, times, {"units": "s"})
     if positions.units not in ("", "s") or clock.dtype.kind != "f":
@@ -82,7 +82,7 @@ def with_stated_interval(clock: xr.Variable, table: Table) -> xr.Variable | None
     # Some instruments state the interval of acquisition, and export every tenth sample.
     grid = interval * np.arange(clock.size)
     steps = np.abs(np.diff(positions.offsets))
-    slack = 1.01 * steps.max() if (steps == 0).any() else 0.75 * interval
+    slack = 1.01 * (steps.max() or grid[-1]) if (steps == 0).any() else 0.75 * interval
     if not np.abs(positions.offsets - grid).max() <= slack:
         return None
     return xr.Variable(clock.dims, clock.values[0] + grid, {"units": "s"})
@@ -91,9 +91,9 @@ def with_stated_interval(clock: xr.Variable, table: Table) -> xr.Variable | None
 def is_rounded(clock: xr.Variable) -> bool:
     """Say whether a clock was written with so few digits that it repeats."""
     positions = Positions.of(clock)
-    if positions is None or not never_turns(positions.offsets):
+    if positions is None or (positions.offsets.any() and not never_turns(positions.offsets)):
         return False
-    return bool(np.mean(np.diff(positions.offsets) == 0) >= _LEAST_REPEATS)
+    return clock.size > 1 and bool(np.mean(np.diff(positions.offsets) == 0) >= _LEAST_REPEATS)
 
 
 def unrounded(clock: xr.Variable, *, name: str, source: str) -> tuple[xr.Variable, str]:
@@ -106,7 +106,9 @@ def unrounded(clock: xr.Variable, *, name: str, source: str) -> tuple[xr.Variabl
             "too uneven to give their spacing. Give sample_rate (--sample-rate) or dx (--dx), or "
             "export the times with more digits."
         )
-    start = clock.values[0] if clock.dtype.kind in "iuf" else 0.0
+    # Seconds since 1970 would round the steps again.
+    is_near = clock.dtype.kind in "iuf" and abs(clock.values[0]) < 1e6 * abs(step)
+    start = clock.values[0] if is_near else 0.0
     units = {"units": positions.units} if positions.units else {}
     note = (
         f"The clock {name!r} repeats its times, as if rounded, so the spacing "

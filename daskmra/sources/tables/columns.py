@@ -10,15 +10,14 @@ from daskmra.errors import DaskmraError
 from daskmra.sources.axes import role_of
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.tables.cells import are_whole, as_numbers, is_ordered, never_turns
-from daskmra.sources.tables.classes import holds_classes
+from daskmra.sources.tables.classes import find_classes
 from daskmra.sources.tables.clocks import stated_units, times_with_units
 from daskmra.sources.tables.names import family_of, names_a_label, names_a_time, names_an_index
 from daskmra.sources.tables.numbers import looks_numeric
-from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.settings import names_a_setting
+from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 from daskmra.sources.tables.units import seconds_in
 
-# Fewer columns of numbers are more likely channels than the samples of a record.
-LEAST_SAMPLES = 8
 # Counts that both rise and fall on more of the lines than this are a recording, whatever their
 # name. Higher would lose quiet channels, and lower keep busy markers as channels.
 _MOST_TURNS = 0.1
@@ -68,7 +67,8 @@ def sort_columns(table: Table, options: OpenOptions) -> Columns:
     if found.clock is None or role_of(stem) == "samples":
         labels.update(misfits)
     if found.clock is None and not runs_down(options):
-        _add_classes(table, found)
+        found.classes, found.doubts = find_classes(table, labels)
+        labels.update(found.classes)
     return found
 
 
@@ -135,10 +135,13 @@ def _is_even(values: NDArray[Any]) -> bool:
 
 
 def _is_rounded_clock(values: NDArray[Any]) -> bool:
-    """Say whether values climb a straight line in at least three steps, with pauses."""
+    """Say whether values climb a straight line with pauses, in more steps than a few classes."""
     if values.dtype.kind in "mM":
         values = (values - values[0]) / np.timedelta64(1, "s")
-    if not never_turns(values) or np.count_nonzero(steps := np.abs(np.diff(values))) < 3:
+    if not never_turns(values):
+        return False
+    steps = np.abs(np.diff(values))
+    if np.count_nonzero(steps) < 3 and are_whole(values):
         return False
     line = np.linspace(values[0], values[-1], len(values))
     slack = max(1.5 * steps.max(), 0.05 * np.ptp(line))
@@ -160,11 +163,13 @@ def _find_clock(table: Table, labels: set[int], options: OpenOptions) -> int | N
 def _is_clock(table: Table, column: int, is_lone: bool) -> bool:
     """Say whether a label gives the position of each line's samples."""
     values = table.column(column)
+    is_narrow = table.width <= LEAST_SAMPLES
     if (role := role_of(table.heading(column))) is not None:
-        return role == "samples" and bool((values != values[0]).any())
+        # Beside a few columns, even a time that never changes is a clock, of too few digits.
+        is_stuck = is_narrow and table.n_lines > 2 * LEAST_SAMPLES and is_lone
+        return role == "samples" and (is_stuck or bool((values != values[0]).any()))
     if (seconds := times_with_units(values)) is not None:
         return is_lone and (is_ordered(seconds) or _is_rounded_clock(seconds))
-    is_narrow = table.width <= LEAST_SAMPLES
     is_stated = _has_units_of_time(table, column) or (table.settings.interval and is_narrow)
     if is_stated and column == 0 and never_turns(as_numbers(values)):
         return True
@@ -193,9 +198,14 @@ def _recordings_among(table: Table, labels: set[int]) -> set[int]:
 
 def _spare_columns(table: Table, clock: int) -> set[int]:
     """Return the copies of the clock, and the gaps, between blocks of one channel each."""
-    if not table.header and not table.settings.is_beside:
+    is_of_an_instrument = table.header or table.settings.is_beside
+    if not is_of_an_instrument or table.width > 6 * LEAST_SAMPLES:
         return set()
-    unnamed = [i for i in range(table.width) if table.heading(i) in ("", table.heading(clock))]
+    unnamed = [
+        i
+        for i, name in enumerate(map(table.heading, range(table.width)))
+        if not name or role_of(name) == "samples" or names_a_setting(name)
+    ]
     return {
         i
         for i, values in table.columns(unnamed).items()
@@ -223,26 +233,3 @@ def _is_unnamed_class(table: Table, column: int) -> bool:
     heading, values = table.heading(column), table.column(column)
     is_unnamed = not heading or looks_numeric(heading)
     return is_unnamed and values.dtype.kind in "iuf" and not is_ordered(values.astype(float))
-
-
-def _add_classes(table: Table, found: Columns) -> None:
-    samples = table.others(found.labels)
-    if len(samples) <= LEAST_SAMPLES:
-        return
-    # A header of 0, 1, 2, … says no more than none, whereas one of times names each sample.
-    first = table.heading(samples[0])
-    if table.header and (first not in ("0", "1") or not table.heading(samples[-1]).isdigit()):
-        return
-    if table.header and int(table.heading(samples[-1])) - int(first) != len(samples) - 1:
-        return
-    for way in (1, -1):
-        columns = table.others(found.labels)[::way]
-        edge = as_numbers(table.column(columns[0]))
-        if edge is None or not are_whole(edge):
-            continue
-        beside, head = as_numbers(table.column(columns[1])), table.head(found.labels)[:, ::way]
-        if beside is not None and holds_classes(edge, beside, head):
-            found.labels.add(columns[0])
-            found.classes.append(columns[0])
-        elif np.ptp(edge) == 0 and not are_whole(np.nan_to_num(head)):
-            found.doubts.append(columns[0])

@@ -22,7 +22,7 @@ def filled_width(cells: list[str]) -> int:
 
 def is_word(cell: str) -> bool:
     """Say whether a cell is text, and no number, gap or spreadsheet's error."""
-    return not (looks_numeric(cell) or is_missing(cell) or re.match(r"\s*#[A-Z]", cell))
+    return not (looks_numeric(cell) or is_missing(cell) or re.match(r"\s*#[A-Z/0]+[!?]", cell))
 
 
 def choose_header(preamble: list[Row], width: int) -> tuple[Row | None, Row | None]:
@@ -43,7 +43,7 @@ def choose_header(preamble: list[Row], width: int) -> tuple[Row | None, Row | No
         units = full.pop()
     if not any(is_setting(row) and not _is_heading(row) for row in full):
         timed = [row for row in full if names_a_time(row.cells[0].strip())]
-        return (timed or full)[0], units
+        return (timed or (full[-1:] if units else full))[0], units
     # Settings come first, so only the row next to the data can be the header.
     is_header = _is_heading(full[-1]) and plain[-1] in (full[-1], units)
     return (full[-1] if is_header and filled_width(full[-1].cells) >= width else None), units
@@ -67,6 +67,7 @@ def _is_units(row: Row, width: int) -> bool:
     cells = [readable(cell) for cell in row.cells[:width]][:64]
     if seconds_in(cells[0]) is not None:
         return True
+    cells[1:] = [cell for cell in cells[1:] if cell and not looks_numeric(cell)]
     known = [cell for cell in cells[1:] if base_of(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
     is_named = role_of(cells[0]) is not None
     return not is_named and 2 * len(known) > len(cells) - 1

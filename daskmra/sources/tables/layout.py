@@ -120,7 +120,9 @@ def _first_data(
 
     def is_short_record(row: Row) -> bool:
         is_nan = any(cell.strip().lower() == "nan" for cell in row.cells)
-        return numeric_share(row) == 1 and (bool(values(row)) or is_nan)
+        # A spreadsheet's error stands for a number, so its row is to be refused and not lost.
+        is_error = len(row.cells) >= width and not any(map(is_word, values(row)))
+        return (numeric_share(row) == 1 or is_error) and (bool(values(row)) or is_nan)
 
     start = plain.index(next(filter(is_data, plain), otherwise))
     if width <= MOST_CHANNELS and 0 not in text_columns:
@@ -146,7 +148,11 @@ def _names(
     if len(names) == width - 1 and all(filled_width(row.cells) == width for row in body):
         names = ["", *names]
     under = [*(units.cells if units else []), *[""] * len(names)]
-    return names, [[names[i], under[i]] for i in range(width, len(names))]
+    return names, [
+        [names[i], under[i]]
+        for i in range(1, min(len(names), 4 * MOST_CHANNELS))
+        if i >= width or names_a_setting(names[i])
+    ]
 
 
 def _text_columns(body: list[Row]) -> tuple[int, ...]:

@@ -162,7 +162,17 @@ def _not_text(file: File) -> DaskmraError:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    return line.split() if delimiter == " " else line.split(delimiter)
+    if delimiter != " ":
+        return line.split(delimiter)
+    cells = line.split()
+    # The space in "1.5 ms" parts no cells. In a long row, "s" is more likely a label.
+    if (
+        2 < len(cells) < 16
+        and cells[1].endswith("s")
+        and as_seconds(" ".join(cells[:2])) is not None
+    ):
+        cells[:2] = [" ".join(cells[:2])]
+    return cells
 
 
 def _delimiter(lines: list[str]) -> str:

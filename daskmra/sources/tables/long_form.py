@@ -11,18 +11,20 @@ from numpy.typing import NDArray
 from daskmra.errors import DaskmraError
 from daskmra.sources.axes import role_of
 from daskmra.sources.options import OpenOptions
-from daskmra.sources.tables.cells import are_whole
+from daskmra.sources.tables.cells import are_whole, is_ordered
 from daskmra.sources.tables.clocks import times_with_units
-from daskmra.sources.tables.columns import LEAST_SAMPLES, Columns, runs_down
+from daskmra.sources.tables.columns import Columns, runs_down
 from daskmra.sources.tables.names import names_a_label, names_a_time, names_an_index, names_channels
-from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 
 # Sorting the keys takes about 100 bytes a line, so more would not fit in a laptop's memory.
 MAX_LONG_LINES = 2**25
 # Trials of fewer lines are more likely records that share a label.
 _LEAST_LINES = 4
-# Every pair of columns is tried as trial and time, which is quick only for a few.
-_MOST_UNNAMED = 6
+# Every pair of so many columns is tried as trial and time. More would slow the opening of all.
+_MOST_TRIED = 8
+# A key or a clock repeats or keeps its order within this many lines, where noise does neither.
+_GLANCE = 2**14
 
 Codes = NDArray[np.int64]
 
@@ -78,8 +80,8 @@ def find_keys(table: Table, columns: Columns, options: OpenOptions) -> Keys | No
     elif _count(table.column(trial)) == table.n_lines:
         return None
     keys = _by_name(table, columns, trial=trial, clock=clock)
-    if keys is None and table.width <= _MOST_UNNAMED and not _has_running_clock(table, columns):
-        keys = _by_values(table, trial=trial, clock=clock)
+    if keys is None and not _has_running_clock(table, columns):
+        keys = _by_values(table, columns, trial=trial, clock=clock)
     if keys and keys.clock is not None and clock is None and n_values > LEAST_SAMPLES:
         # Many columns at a few times are records that were repeated, not channels of short ones.
         keys = keys if _count(table.column(keys.clock)) >= 2 * LEAST_SAMPLES else None
@@ -177,11 +179,26 @@ def _is_grid(times: NDArray[Any]) -> bool:
     return bool(counts[0] >= 0.9 * counts.max())
 
 
-def _by_values(table: Table, *, trial: int | None, clock: int | None) -> Keys | None:
+def _possible_keys(table: Table, columns: Columns, given: set[int | None]) -> list[int]:
+    if table.width < 3 or not 2 * table.width < table.n_lines <= MAX_LONG_LINES:
+        return []
+    # Columns that are named as a series, ch1, ch2 and so on, hold values.
+    free = [i for i in range(table.width) if not (columns.stem and i not in columns.labels)]
+    first = sorted(free, key=lambda i: (i not in given, i not in columns.labels))[:_MOST_TRIED]
+    return [
+        i
+        for i, values in table.columns(first if len(first) > 1 else ()).items()
+        if (top := values[:_GLANCE]).dtype.kind != "f"
+        or _count(top) < 0.9 * len(top)
+        or is_ordered(top)
+    ]
+
+
+def _by_values(
+    table: Table, columns: Columns, *, trial: int | None, clock: int | None
+) -> Keys | None:
     """Find two columns, whatever their names, that between them tell every line apart."""
-    if table.width < 3 or table.n_lines > MAX_LONG_LINES:
-        return None
-    values = table.columns(range(table.width))
+    values = table.columns(_possible_keys(table, columns, {trial, clock}))
     counts = {i: _count(column) for i, column in values.items()}
     found = []
     for key, own in permutations(values, 2):
@@ -212,7 +229,9 @@ def _without_a_key(table: Table, columns: Columns, *, trial: int | None) -> Keys
         if key is None or not 1 < _count(table.column(key)) <= table.n_lines / (2 * LEAST_SAMPLES):
             return None
         _check_size(table)
-        return Keys(trials=(key,), clock=None)
+        trials = codes_of(table.column(key))
+        is_in_order = np.count_nonzero(np.diff(trials)) == trials.max()
+        return Keys(trials=(key,), clock=None) if is_in_order or trial is not None else None
     if (times := times_of(table, columns.clock)) is None or table.n_lines > MAX_LONG_LINES:
         return None
     lengths = np.bincount(restarts(times))

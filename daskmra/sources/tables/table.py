@@ -13,6 +13,8 @@ from daskmra.sources.options import OpenOptions
 from daskmra.sources.tables.names import label_name
 from daskmra.sources.tables.settings import Settings
 
+# Fewer columns of numbers are more likely channels than the samples of a record.
+LEAST_SAMPLES = 8
 # More values at the top of a table make a guess surer, and opening slower.
 _HEAD_VALUES = 2**16
 
@@ -99,7 +101,10 @@ class Table(ABC):
             return None
         if self.header and name in self.header[: self.width]:
             return self.header.index(name)
-        return next((i for i in range(self.width) if self.name(i) == name), None)
+        alike = (
+            i for i in range(self.width) if name in (label_name(self.heading(i)), f"column_{i + 1}")
+        )
+        return next((i for i in alike if self.name(i) == name), None)
 
     def place(self, line: int) -> str:
         return f"row {line}" if self.lines is None else f"line {self.lines[line]}"

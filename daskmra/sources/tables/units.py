@@ -50,7 +50,9 @@ def split_quantity(cell: str) -> tuple[float, str] | None:
 
 
 def as_seconds(cell: str) -> float | None:
-    """Return a time that is written with its units. Only 0 needs none."""
+    """Return a time that is written with its units, or as 01:02.5. Only 0 needs none."""
+    if on_a_stopwatch := re.fullmatch(r"\s*(\d+):(\d\d\.\d+)\s*", cell):
+        return 60 * int(on_a_stopwatch[1]) + float(on_a_stopwatch[2])
     number, units = split_quantity(cell) or (1.0, "")
     if (scale := seconds_in(units)) is None:
         return 0.0 if number == 0 and not units else None

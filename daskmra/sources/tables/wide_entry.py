@@ -13,10 +13,10 @@ from daskmra.sources.source_array import is_rate_name
 from daskmra.sources.tables import clocks
 from daskmra.sources.tables.cells import are_whole, is_ordered, numbers_in
 from daskmra.sources.tables.channels import Channels, read_channels
-from daskmra.sources.tables.columns import LEAST_SAMPLES, Columns
+from daskmra.sources.tables.columns import Columns
 from daskmra.sources.tables.names import names_a_time, units_in
 from daskmra.sources.tables.numbers import looks_numeric
-from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 
 Labels = dict[str, xr.Variable]
 
