@@ -12,6 +12,7 @@ from pyarrow import feather, parquet
 import daskmra
 from daskmra.rows import reader_of
 from daskmra.sources.formats import spreadsheet
+from daskmra.sources.tables import long_form, long_parts
 
 
 def joined(values):
@@ -84,12 +85,32 @@ def test_columns_of_lists(rows, reads_as, refuses, tmp_path, suffix):
     reads_as(save(y=rows.tolist(), time=[np.arange(32) / 4 + i for i in range(24)]), rows, 0.25)
     refuses(save(a=rows.tolist(), b=(2 * rows).tolist()), "'a', 'b'.*--variable")
     reads_as(path, 2 * rows, variable="b")
+    reads_as(save(box=[[1, 2]] * 24, **{f"s{i}": column for i, column in enumerate(rows.T)}), rows)
     save(y=[rows[0, :9], None, *rows[2:]])
     rows[0, 9:] = 0
     reads_as(path, np.delete(rows, 1, axis=0), zero_pad=True, skip_invalid=True)
 
 
-def test_workers_and_urls(rows, reads_as, client, tmp_path):
+def test_a_sorted_long_table_is_pivoted_in_parts(rows, reads_as, refuses, tmp_path, monkeypatch):
+    monkeypatch.setattr(long_parts, "LINES_IN_A_PART", 150)
+    path, trials = tmp_path / "a.parquet", np.repeat(range(24), 32)
+    frame = pd.DataFrame({"trial": trials, "t": np.arange(768) % 32 / 4, "v": rows.ravel()})
+    frame["side"] = np.where(trials % 2, "left", "right")
+    pd.concat([frame, frame[:32]]).to_parquet(path)
+    refuses(path, "trial=0, t=0.0 twice, in row 0 and row 768")
+    frame.sort_values("t").to_parquet(path)
+    reads_as(path, rows, 0.25)
+    monkeypatch.setattr(long_form, "MAX_LONG_LINES", 200)
+    refuses(path, "limit is 200.*sorted by trial")
+    frame[(frame.trial > 7) | (frame.t < 7)].to_parquet(path, row_group_size=100)
+    rows[:8, 28:] = 0
+    reads_as(path, rows, 0.25, zero_pad=True)
+    opened = daskmra.open_observations(path)
+    np.testing.assert_array_equal(np.nan_to_num(reader_of(opened.data).read(3, 19)), rows[3:19])
+    assert opened["side"].values.tolist() == ["right", "left"] * 12
+
+
+def test_workers_and_urls(rows, client, tmp_path):
     frame = pd.DataFrame(rows).add_prefix("s")
     frame.to_excel(tmp_path / "a.xlsx")
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=5)

@@ -1,6 +1,7 @@
 """Parquet and Feather, through pyarrow: wide and long tables, and columns of lists."""
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,10 +18,10 @@ from daskmra.sources.options import OpenOptions
 from daskmra.sources.source_array import rate_among
 from daskmra.sources.tables.arrow_files import ArrowFile
 from daskmra.sources.tables.cells import from_pandas
-from daskmra.sources.tables.names import names_a_time, units_in
+from daskmra.sources.tables.names import family_of, names_a_time, units_in
 from daskmra.sources.tables.reading import as_catalog, read_table
 from daskmra.sources.tables.records import SharedTimes, records_entry
-from daskmra.sources.tables.table import Table
+from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 
 
 def _is_number(kind: Any) -> bool:
@@ -67,9 +68,11 @@ class _Numbers(FileStorage):
     arrow: ArrowFile
     columns: tuple[int, ...]
     dtype: np.dtype[Any]
+    first_row: int
 
     def read(self, region: Region) -> NDArray[Any]:
-        rows, columns = region[0], self.columns[region[1]]
+        rows = slice(self.first_row + region[0].start, self.first_row + region[0].stop)
+        columns = self.columns[region[1]]
         values = np.empty((rows.stop - rows.start, len(columns)), self.dtype)
         with self.file.reading("the table"):
             for i, at, array in self.arrow.pieces(columns, rows):
@@ -97,6 +100,7 @@ class _ArrowTable(Table):
     """The columns of a file, with those that pandas stored as its index first."""
 
     is_typed = True
+    _first_row = 0
 
     def __init__(self, file: File, options: OpenOptions) -> None:
         super().__init__()
@@ -118,6 +122,14 @@ class _ArrowTable(Table):
         self.text_columns = tuple(
             i for i in range(self.n_index, self.width) if not _is_number(self.kinds[self.stored[i]])
         )
+
+    def cut(self, start: int, stop: int) -> Table:
+        part = copy(self)
+        Table.__init__(part)
+        part._first_row, part.n_lines = start, min(stop, self.n_lines) - start
+        part.stored = [i if isinstance(i, int) else i[start:stop] for i in self.stored]
+        part.reopen = partial(_reopen_part, self.reopen, start, stop)
+        return part
 
     def _is_flat(self, stored: int) -> bool:
         return self.kinds[stored].num_fields == 0
@@ -141,8 +153,8 @@ class _ArrowTable(Table):
 
         stored = [self.stored[i] for i in columns]
         parts: dict[int, list[Any]] = {i: [] for i in stored if isinstance(i, int)}
-        wanted = list(parts)
-        for i, _, array in self.arrow.pieces(wanted, slice(0, self.n_lines)):
+        wanted, rows = list(parts), slice(self._first_row, self._first_row + self.n_lines)
+        for i, _, array in self.arrow.pieces(wanted, rows):
             parts[wanted[i]].append(array)
 
         def joined(i: int) -> pd.Series:
@@ -153,10 +165,14 @@ class _ArrowTable(Table):
 
     def numbers(self, left_out: Collection[int]) -> Storage:
         columns = tuple(self.stored[i] for i in self.others(left_out))
-        return _Numbers(self.arrow.file, self.arrow, columns, self.dtype(left_out))
+        return _Numbers(self.arrow.file, self.arrow, columns, self.dtype(left_out), self._first_row)
 
     def dtype(self, left_out: Collection[int]) -> np.dtype[Any]:
         return _float_type({self.kinds[self.stored[i]] for i in self.others(left_out)})
+
+
+def _reopen_part(reopen: Any, start: int, stop: int) -> Table:
+    return reopen().cut(start, stop)
 
 
 def list_arrays(file: File, options: OpenOptions) -> Catalog:
@@ -169,8 +185,12 @@ def list_arrays(file: File, options: OpenOptions) -> Catalog:
         for name, (depth, kind) in inner.items()
         if depth in (1, 2) and _is_number(kind) and not names_a_time(name) and name != options.dim
     ]
+    # Beside samples named s0, s1, …, a list is more likely a few numbers that describe the row.
+    is_wide = table.width > 2 * LEAST_SAMPLES and (not table.header or family_of(table.header))
+    if is_wide and options.variable not in lists:
+        lists = []
     if not lists or not table.n_lines or table.find(options.variable) is not None:
-        return as_catalog(read_table(table, options), options)
+        return as_catalog(read_table(table, options, cut=table.cut), options)
     table.given_labels(options)
     if options.variable not in lists and len(lists) > 1:
         raise DaskmraError(

@@ -1,6 +1,7 @@
 """Recognising a long table, which has a line for each sample of each trial."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import permutations
 from typing import Any
 
@@ -17,7 +18,7 @@ from daskmra.sources.tables.columns import Columns, runs_down
 from daskmra.sources.tables.names import names_a_label, names_a_time, names_an_index, names_channels
 from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 
-# Sorting the keys takes about 100 bytes a line, so more would not fit in a laptop's memory.
+# Sorting the keys takes about 130 bytes a line, so more would not fit in a laptop's memory.
 MAX_LONG_LINES = 2**25
 # Trials of fewer lines are more likely records that share a label.
 _LEAST_LINES = 4
@@ -213,10 +214,14 @@ def _by_values(
         is_clock = times is not None and _is_grid(times)
         if is_key and is_clock and _count(values[key], values[own]) == table.n_lines:
             found.append(Keys(trials=(key,), clock=own))
-    if len(found) < 2:
-        return found[0] if found else None
-    # Of two counters, a name may tell which is which. Otherwise the trial is written first.
-    return max(found, key=lambda keys: role_of(table.heading(keys.trials[0])) == "rows")
+    return max(found, key=partial(_likeness_to_trials, table), default=None)
+
+
+def _likeness_to_trials(table: Table, keys: Keys) -> float:
+    """Of two counters, the trial is the one named so, or else the one that changes less."""
+    heading, trials = table.heading(keys.trials[0]), table.column(keys.trials[0])
+    is_named = role_of(heading) == "rows" or heading.lower().endswith("id")
+    return is_named + 0.5 * (np.mean(trials[1:] != trials[:-1]) < 0.5)
 
 
 def _without_a_key(table: Table, columns: Columns, *, trial: int | None) -> Keys | None:
@@ -272,5 +277,5 @@ def _check_size(table: Table) -> None:
         raise DaskmraError(
             f"{table.source} seems to be a long table, and has {table.n_lines:,} lines; the limit "
             f"is {MAX_LONG_LINES:,}. Split it by trial into several files and give them all, or "
-            "save it with a row for each trial."
+            "save it as Parquet, sorted by trial."
         )

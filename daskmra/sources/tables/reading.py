@@ -10,6 +10,7 @@ from daskmra.sources.options import OpenOptions
 from daskmra.sources.tables.columns import sort_columns
 from daskmra.sources.tables.long_entry import long_entry
 from daskmra.sources.tables.long_form import find_keys
+from daskmra.sources.tables.long_parts import Cut, read_in_parts
 from daskmra.sources.tables.table import Table
 from daskmra.sources.tables.wide_entry import wide_entry
 
@@ -23,21 +24,29 @@ def refuse_exported_result(header: list[str] | None, source: str) -> None:
         )
 
 
-def read_table(table: Table, options: OpenOptions) -> Entry:
+def read_table(table: Table, options: OpenOptions, *, cut: Cut | None = None) -> Entry:
+    """Return the table's array. With `cut`, a large long table is sorted a part at a time."""
     refuse_exported_result(table.header, table.source)
     if not table.n_lines or not table.width:
         raise DaskmraError(f"{table.source} is empty. Check the file, or the selection.")
+    entry = (cut and read_in_parts(table, cut, options)) or _read_whole(table, options)
+    return replace(entry, variant=entry.variant + _variant(options))
+
+
+def _read_whole(table: Table, options: OpenOptions) -> Entry:
     columns = sort_columns(table, options)
     if (keys := find_keys(table, columns, options)) is not None:
-        entry = long_entry(table, keys, columns, options)
-    else:
-        entry = wide_entry(table, columns, options)
-    return replace(entry, variant=entry.variant + _variant(options))
+        return long_entry(table, keys, columns, options)
+    return wide_entry(table, columns, options)
 
 
 def as_catalog(entry: Entry, options: OpenOptions) -> Catalog:
     """List the one array under the name that chose it, which was a column's or none."""
     name = "" if options.variable is None else str(options.variable).strip("/")
+    columns = (entry.conventions.labels or {}).get("column")
+    is_column = columns is not None and name in columns.values
+    if options.names_are_hints and not (is_column or entry.variant):
+        name = ""
     return Catalog({name: entry}, default="" if not name else None)
 
 
