@@ -30,6 +30,8 @@ from daskmra.sources.options import OpenOptions
 
 # Cells read in one opening of the file. More spares openings, and lets HDF5's caches grow.
 _CELLS_AT_ONCE = 4096
+# Of headers as stored, which take many times that in memory. Less would reread the references.
+_CACHE_BYTES = 2**18
 # Longer text is a document and no label, so it is not worth reading.
 _MOST_CHARACTERS = 2**20
 # MATLAB_object_decode of an object from before classdef, which is stored as a struct is.
@@ -50,6 +52,7 @@ class _Place(FileStorage):
         for first in range(0, len(indices), _CELLS_AT_ONCE):
             batch = indices[first : first + _CELLS_AT_ONCE]
             with opened(self.file, f"{'/'.join(map(str, self.steps))!r} in") as root:
+                _limit_cache(root)
                 node = root
                 for step in self.steps:
                     node = node[step] if isinstance(step, str) else root[_links(node, [step])[0]]
@@ -69,6 +72,14 @@ def variables(file: File, options: OpenOptions) -> Iterator[tuple[str, Value]]:
         for name in root:
             if not name.startswith("#"):
                 yield name, _value(root[name], top.further(name))
+
+
+def _limit_cache(root: h5py.File) -> None:
+    """Each cell is read once, but HDF5 keeps its header while any thread has the file open."""
+    config = root.id.get_mdc_config()
+    config.set_initial_size = True
+    config.min_size = config.initial_size = config.max_size = _CACHE_BYTES
+    root.id.set_mdc_config(config)
 
 
 def _links(cells: h5py.Dataset, indices: Sequence[int]) -> list[h5py.Reference]:
