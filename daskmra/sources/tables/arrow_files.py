@@ -1,8 +1,11 @@
 """Reading some rows of some columns of a Parquet or Feather file, a batch at a time."""
 
+import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -14,6 +17,8 @@ _BATCH_BYTES = 2**22
 # Each column being decoded holds a page and a dictionary, of a MiB each. Fewer columns at once
 # hold less, and make more requests.
 _COLUMNS_AT_ONCE = 32
+
+_parsing = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -105,7 +110,11 @@ class ArrowFile:
         with self.file.reading("the table"), self._stream(pa) as stream:
             if self.is_parquet:
                 yield parquet.ParquetFile(
-                    stream, buffer_size=2**18, pre_buffer=False, page_checksum_verification=True
+                    stream,
+                    metadata=_metadata(stream),
+                    buffer_size=2**18,
+                    pre_buffer=False,
+                    page_checksum_verification=True,
                 )
                 return
             is_stream = stream.read(4) == b"\xff\xff\xff\xff"
@@ -119,6 +128,29 @@ class ArrowFile:
         fs, path = self.file.filesystem()
         # Reading ahead would fetch the neighbouring columns again for every one.
         return fs.open(path, "rb", cache_type="none")
+
+
+def _metadata(stream: Any) -> Any:
+    """Return a Parquet file's parsed footer, or None to let pyarrow say what is wrong with it."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(max(0, size - 8))
+    tail = stream.read(8)
+    length = int.from_bytes(tail[:4], "little") + 8
+    if not tail.endswith(b"PAR1") or length > size:
+        return None
+    stream.seek(size - length)
+    footer = stream.read(length)
+    with _parsing:
+        return _parsed(footer)
+
+
+@lru_cache(maxsize=1)
+def _parsed(footer: bytes) -> Any:
+    """A wide table's footer is large and slow to parse, so threads and blocks share one."""
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    return parquet.read_metadata(pa.BufferReader(b"PAR1" + footer))
 
 
 def _record_batches(reader: Any, first: int) -> Iterator[Any]:
