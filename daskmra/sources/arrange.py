@@ -114,6 +114,10 @@ def _coords(
             rest = {dim: n for dim, n in variable.sizes.items() if dim not in folded}
             spread = variable.set_dims(folded | rest).data.reshape(-1, *rest.values())
             variable = xr.Variable((roles.rows, *map(str, rest)), spread, variable.attrs)
+        if spacing.per_second and name == position:
+            variable = xr.Variable(
+                variable.dims, variable.data / spacing.per_second, {"units": "s"}
+            )
         if roles.descending and roles.samples in label.dims:
             variable = variable[::-1]
         dims = [names[str(dim)] for dim in variable.dims]

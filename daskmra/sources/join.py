@@ -1,10 +1,12 @@
 """Several opened sources as one set of observations."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
 import dask.array as da
 import numpy as np
@@ -81,13 +83,21 @@ def check_alike(one: Observations, other: Observations, *, same_length: bool = T
     if same_length and a[-1] != b[-1]:
         raise DaskmraError(
             f"{pair} have records of different lengths: {a[-1]:,} and {b[-1]:,} samples. Pad or "
-            "cut them to one length."
+            f"cut them to one length{_columns_hint(one, other)}."
         )
     if _units(one) != _units(other):
         raise DaskmraError(
             f"{pair} are in different units: {_units(one)!r} and {_units(other)!r}. "
             "Convert them to the same."
         )
+
+
+def _columns_hint(one: Observations, other: Observations) -> str:
+    if not any("label_columns" in note for note in (*one.notes, *other.notes)):
+        return ""
+    return (
+        "; or, if a column was taken for labels in only one, give label_columns (--label-columns)"
+    )
 
 
 def _units(part: Observations) -> str | list[str]:
@@ -140,7 +150,16 @@ def _row_labels(
             labels[name] = xr.Variable(rows, np.concatenate(pieces), first.attrs)
     if names is not None and "file" not in skip:
         labels.setdefault("file", xr.Variable(rows, np.repeat(np.array(names), counts)))
+        for key, values in _partitions(names).items():
+            labels.setdefault(key, xr.Variable(rows, np.repeat(values, counts)))
     return labels
+
+
+def _partitions(names: Sequence[str]) -> dict[str, list[str]]:
+    """Return the labels in folders named key=value, by which Parquet divides a table."""
+    found = [dict(re.findall(r"([^/=]+)=([^/]*)/", name)) for name in names]
+    keys = [key for key in found[0] if all(key in each for each in found)]
+    return {key: [unquote(each[key]) for each in found] for key in keys}
 
 
 def _joined_data(parts: Sequence[Observations], n_samples: int) -> RowReader | da.Array:

@@ -48,7 +48,11 @@ def expand(
             return target
         fs, inner = file.filesystem()
         if fs.isdir(inner):
-            names = _of_one_kind(file, fs.ls(inner, detail=False))
+            listed = fs.ls(inner, detail=False)
+            names = _of_one_kind(file, listed)
+            if not names and any("=" in posixpath.basename(name.rstrip("/")) for name in listed):
+                # Parquet divides a table among folders named key=value.
+                names = [name for name in fs.find(inner) if name.endswith(".parquet")]
         elif file.is_local and (within := _within_a_file(file)):
             return within
         elif header := header_of(file):

@@ -1,7 +1,7 @@
 """How far apart the samples are: by the options, else the format, a coordinate or a stored rate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.roles import position_label
@@ -21,6 +21,7 @@ class Sampling:
     Attributes:
         is_known: False if `dx` is 1 only for want of anything better.
         is_from_coordinate: The source's coordinate agrees with `dx`, and so is kept.
+        per_second: How many of that coordinate's units make a second, if it is to be converted.
     """
 
     dx: float = 1.0
@@ -28,6 +29,7 @@ class Sampling:
     descending: bool = False
     is_known: bool = True
     is_from_coordinate: bool = False
+    per_second: float | None = None
     note: str = ""
 
 
@@ -48,11 +50,32 @@ def sampling_of(found: SourceArray, samples: str, options: OpenOptions) -> Sampl
     if name is not None and positions is not None:
         step = even_step(found.labels[name].read(), name=name, source=found.source)
         if not (positions.is_counter and found.rate):
-            return Sampling(
+            own = Sampling(
                 dx=abs(step), units=positions.units, descending=descending, is_from_coordinate=True
             )
+            return _beside_a_rate(own, positions, name, *found.rate) if found.rate else own
     if found.rate is not None:
         name, rate = found.rate
         note = f"The sample rate, {rate:.10g} Hz, is the {name!r} stored with the data."
         return Sampling(dx=1 / rate, units="s", descending=descending, note=note)
     return Sampling(is_known=False, note=NO_SPACING)
+
+
+def _beside_a_rate(
+    own: Sampling, positions: Positions, name: str, rate_name: str, rate: float
+) -> Sampling:
+    """Let a stored rate tell the units of a coordinate that has none, or note that it disagrees."""
+    if positions.units in ("", "s") and not positions.has_rate(rate):
+        note = (
+            f"The spacing is that of {name!r}, which disagrees with the {rate_name!r} of "
+            f"{rate:.10g} Hz; sample_rate (--sample-rate) sets another."
+        )
+        return replace(own, note=note)
+    per_second = 10.0 ** round(math.log10(own.dx * rate))
+    if positions.units or per_second == 1:
+        return own
+    note = (
+        f"{name!r} was taken to count {1 / per_second:g} s, since the {rate_name!r} stored with "
+        f"the data is {rate:.10g} Hz; dx (--dx) sets another spacing."
+    )
+    return replace(own, dx=1 / rate, units="s", per_second=per_second, note=note)

@@ -211,3 +211,11 @@ def test_notes_outlast_opening(rows):
     notes = daskmra.summarize(opened[:12], dx=2).attrs["notes"]
     assert "along the last axis" in notes
     assert "spacing" not in notes
+
+
+def test_a_stored_rate_tells_the_units_of_bare_times(rows, reads_as, tmp_path):
+    np.savez(tmp_path / "a.npz", y=rows, t=2.0 * np.arange(32) - 50, fs=500)
+    assert reads_as(tmp_path / "a.npz", rows, 0.002)["frequency"].attrs["units"] == "Hz"
+    assert daskmra.open_observations(tmp_path / "a.npz")["t"][0] == -0.05
+    array = on(rows, np.arange(32) / 8, units="s").assign_attrs(fs=500)
+    assert "disagrees with the 'fs'" in reads_as(array, rows, 1 / 8).attrs["notes"]

@@ -171,3 +171,36 @@ def test_a_checkpoint_tells_the_readings_apart(rows, tmp_path):
     )
     assert plain.startswith(f"{path}/ axes=(0, 1) pooled=0 Decoding(")
     assert len({plain, first, last}) == 3
+
+
+@pytest.mark.parametrize(("stem", "first"), [("V", 1), ("X", 1), ("col_", 0)])
+def test_a_class_under_a_header_that_only_numbers_the_columns(rows, reads_as, stem, first):
+    table = np.column_stack([[1, 2] * 12, rows])
+    reads_as(pd.DataFrame(table, columns=[f"{stem}{first + i}" for i in range(33)]), rows)
+    reads_as(pd.DataFrame(table).add_prefix("s"), table)
+
+
+def test_a_class_after_signed_counts(reads_as):
+    rng = np.random.default_rng(0)
+    counts = (60 * standardized(pulses(rng, 40))).round()
+    reads_as(pd.DataFrame(np.column_stack([counts, rng.integers(1, 6, 40)])), counts)
+
+
+def test_rows_scaled_to_their_first_sample_keep_it(rows, reads_as):
+    lags = np.array([np.correlate(row, row, "full")[31:] / (row @ row) for row in rows]).round(6)
+    assert "label_columns=0" in reads_as(pd.DataFrame(lags), lags).attrs["notes"]
+
+
+@pytest.mark.parametrize("n", [12, 24])
+def test_rows_whose_level_rises_keep_their_first_column(rows, reads_as, tmp_path, n):
+    sweeps = 10 * np.arange(n)[:, None] + rows[:n]
+    np.savetxt(tmp_path / "a.csv", sweeps, delimiter=",")
+    reads_as(tmp_path / "a.csv", sweeps)
+
+
+def test_files_whose_classes_were_not_all_found_name_the_option(reads_as, refuses, tmp_path):
+    beats = padded(scaled(pulses(np.random.default_rng(0), 24)))
+    for kind in (0, 1):
+        np.savetxt(tmp_path / f"{kind}.csv", np.column_stack([beats, [kind] * 24]), delimiter=",")
+    refuses([tmp_path / "0.csv", tmp_path / "1.csv"], "different lengths.*label_columns")
+    reads_as(tmp_path, np.vstack([beats, beats]), label_columns=-1)

@@ -36,6 +36,17 @@ EXPORTS = {
     "Tektronix beside": ("", "{tek},{t:.9f},{a},"),
     "Tektronix beside, twice": ("", "{tek},{t:.9f},{a},,{tek},{t:.9f},{b},"),
     "Tektronix rounded": ("Sample Interval,2e-06\nVertical Units,V\nTIME,CH1", "{t:.5f},{a}"),
+    "Yokogawa": (
+        '"Model Name","DLM2000"\n"BlockNumber",1,1\n"TraceName","CH1","CH2"\n"VUnit","V","V"\n'
+        '"SampleRate",500000.0,500000.0\n"Date",2020/01/01,2020/01/01\n',
+        ",{a},{b}",
+    ),
+    "Axon": (
+        'ATF\t1.0\n2\t3\n"AcquisitionMode=Episodic"\n"Signals="\t"IN 0"\t"IN 0"\n'
+        '"Time (s)"\t"Trace #1 (V)"\t"Trace #2 (V)"',
+        "{t:e}\t{a}\t{b}",
+    ),
+    "PhysioNet": ("'Elapsed time','MLII','V5'\n'seconds','V','V'", "{t:.6f},{a},{b}"),
     "Keysight": ("x-axis,1,2\nsecond,Volt,Volt", "{t:+.5E},{a:+.5E},{b:+.5E}"),
     "Keysight, one channel": ("x-axis,1\nsecond,Volt", "{t:+.5E},{a:+.5E}"),
     "Infiniium": (

@@ -201,3 +201,27 @@ def test_rates_in_other_structs(save, rows, reads_as, refuses):
 
 def test_trials_on_workers(save, trials, client, reads_as):
     reads_as(save(data=raw(trials)), trials, 1 / 250)
+
+
+@pytest.mark.parametrize("save", [save_7, save_73])
+def test_cells_that_may_be_sets_of_trials_are_refused(rows, reads_as, refuses, tmp_path, save):
+    save(path := tmp_path / "a.mat", {"conditions": cells([rows[:20], rows[4:22]])})
+    refuses(path, "may be a set of trials.*--dim time")
+    assert daskmra.open_observations(path, dim="time").shape == (2, 32, 20)
+
+
+@pytest.mark.parametrize(
+    ("save", "wrap"), [(save_7, cells), (save_73, cells), (save_7, lambda names: names)]
+)
+def test_text_and_small_tables_beside_a_matrix(rows, reads_as, tmp_path, save, wrap):
+    names = ["go", "stop"] * 12
+    save(path := tmp_path / "a.mat", {"y": rows, "kind": wrap(names), "classes": rows[:, :2]})
+    assert "not 'classes'" in reads_as(path, rows).attrs["notes"]
+    assert daskmra.open_observations(path)["kind"].values.tolist() == names
+
+
+def test_an_eeglab_struct_in_a_mat_file(rows, reads_as, tmp_path):
+    trials = rows.reshape(4, 6, 32)
+    fields = {"srate": 250.0, "nbchan": 6, "pnts": 32, "trials": 4, "times": 4.0 * np.arange(32)}
+    save_7(tmp_path / "a.mat", {"EEG": {"data": trials.transpose(1, 2, 0), **fields}})
+    reads_as(tmp_path / "a.mat", trials, 0.004)

@@ -167,3 +167,11 @@ def test_ts(rows, reads_as, refuses, tmp_path):
     rows[0, 20:] = rows[1, 3] = np.nan
     save("@equalLength false", [joined(rows[0, :20]), *map(joined, rows[1:])])
     reads_as(path, np.nan_to_num(np.delete(rows, 1, axis=0)), zero_pad=True, skip_invalid=True)
+
+
+def test_partitioned_parquet_is_labelled_by_its_folders(rows, reads_as, tmp_path):
+    frame = pd.DataFrame(rows).add_prefix("s").assign(task=["go on"] * 10 + ["stop"] * 14)
+    frame.to_parquet(tmp_path / "a.parquet", partition_cols=["task"])
+    reads_as(tmp_path / "a.parquet", rows)
+    opened = daskmra.open_observations(tmp_path / "a.parquet")
+    assert opened["task"].values.tolist() == frame["task"].tolist()

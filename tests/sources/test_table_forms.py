@@ -171,3 +171,23 @@ def test_frames_keep_their_axes_and_their_memory(rows, reads_as, refuses):
     opened = daskmra.open_observations(pd.DataFrame(rows, copy=False))
     rows[0, 0] = 7.5
     assert opened[0, 0] == 7.5
+
+
+@pytest.mark.parametrize("date_format", ["%Y-%m-%d", "%d/%m/%Y"])
+def test_a_date_beside_the_time_of_day(rows, reads_as, tmp_path, date_format):
+    def write(times):
+        dates = {"Date": times.strftime(date_format), "Time": times.time}
+        pd.DataFrame({**dates, "a": rows.ravel()}).to_csv(tmp_path / "a.csv", index=False)
+        return tmp_path / "a.csv"
+
+    hours = pd.date_range("2024-01-01", periods=rows.size, freq="45min")
+    reads_as(write(hours), rows.reshape(1, -1), 2700)
+    reads_as(write(hours), rows, 2700, row_dim="Date")
+    mornings = hours.normalize() + (hours - hours.normalize()) / 45
+    reads_as(write(mornings), rows, 60)
+
+
+def test_uneven_times_beside_named_samples_label_the_rows(rows, reads_as):
+    frame = pd.DataFrame(rows).add_prefix("s")
+    frame.insert(0, "timestamp", np.random.default_rng(0).exponential(size=24).cumsum())
+    reads_as(frame, rows)

@@ -4,10 +4,13 @@ A class is a whole number, and has nothing to do with the samples next to it. A 
 whole in every row has a reason: all are, or the rows were padded, shifted or scaled to make it so.
 """
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
+from daskmra.sources.axes import role_of
 from daskmra.sources.tables.cells import are_whole, as_numbers
 from daskmra.sources.tables.table import LEAST_SAMPLES, Table
 
@@ -16,6 +19,8 @@ Floats = NDArray[np.float64]
 # The steps between this many columns show how rough the rows are near their end. More give a
 # steadier measure, and reach further into the signal.
 _NEARBY = 17
+# Fewer steps than this would measure the usual one so roughly that sound files lost a column.
+_LEAST_STEPS = 200
 # A step this many times the usual one is a break. Lower finds more classes, and takes a sample
 # from more sound files; 0 and 1 need more, since rows are often shifted or scaled to start there.
 _BREAK, _BREAK_AT_0_OR_1, _BREAK_IN_COUNTS = 3.0, 4.5, 6.0
@@ -38,7 +43,8 @@ def find_classes(table: Table, labels: set[int]) -> tuple[list[int], list[int]]:
                 break
             beside = as_numbers(table.column(columns[1]))
             head = table.head({*labels, *classes})[:, ::way]
-            if beside is None or not holds_classes(edge, beside, head):
+            is_scale = way == 1 and np.ptp(edge) == 0 and _sets_the_scale(head)
+            if beside is None or is_scale or not holds_classes(edge, beside, head):
                 is_doubtful = np.ptp(edge) == 0 and not are_whole(np.nan_to_num(head))
                 doubts += columns[:1] if is_doubtful else []
                 break
@@ -47,12 +53,33 @@ def find_classes(table: Table, labels: set[int]) -> tuple[list[int], list[int]]:
     return classes, doubts
 
 
+def begins_the_rows(table: Table) -> bool:
+    """Say whether the first column runs on into the next, as it does where whole rows drift."""
+    if len(table.others(table.text_columns)) <= LEAST_SAMPLES:
+        return False
+    head = table.head(table.text_columns)
+    steps = np.diff(head[:, :LEAST_SAMPLES])
+    first = _rms(steps[:, 0])
+    return bool(first < 0.5 * head[:, 0].std() and first <= _BREAK * _usual_step(steps))
+
+
 def _are_unnamed(table: Table, samples: list[int]) -> bool:
-    """A header of 0, 1, 2, … says no more than none, whereas one of times names each sample."""
+    """A header of 0, 1, … or V1, V2, … says no more than none. One of s0, s1, … names samples."""
     if not table.header or not samples:
         return True
-    first, last = table.heading(samples[0]), table.heading(samples[-1])
-    return first in ("0", "1") and last == str(int(first) + len(samples) - 1)
+    if (first := re.fullmatch(r"(\D*)([01])", table.heading(samples[0]))) is None:
+        return False
+    stem = first[1].lower()
+    is_bare = stem == "x" or (stem.strip("_ ") != "s" and role_of(stem) is None)
+    return is_bare and table.heading(samples[-1]) == f"{first[1]}{int(first[2]) + len(samples) - 1}"
+
+
+def _sets_the_scale(head: Floats) -> bool:
+    """Say whether each row begins at 1 or 100 and stays below it, as an autocorrelation does."""
+    top = head[0, 0]
+    return bool(
+        top in (1, 100) and (head[:, 0] == top).all() and not (abs(head[:, 1:]) >= top).any()
+    )
 
 
 def _check_ragged_ends(table: Table, head: Floats) -> None:
@@ -162,12 +189,15 @@ def _stands_out_among_counts(edge: Floats, beside: Floats, head: Floats) -> bool
         # Beyond the padding of dense rows, only a label is often anything but 0.
         is_dense = np.mean(head[:, -_NEARBY // 2 :] != 0) > 0.8
         return bool(is_dense and np.mean(edge != 0) > 2 * np.mean(beside != 0) + 0.1)
+    # Many rows show the usual step within a few columns, before the signal steepens.
+    nearest = nearby[:, : max(6, _LEAST_STEPS // len(head))]
     # Counts that hardly vary still step by 1 now and then.
-    if np.median(gaps) > _BREAK_IN_COUNTS * max(_usual_step(np.diff(nearby)), 0.4):
+    if np.median(gaps) > _BREAK_IN_COUNTS * max(_usual_step(np.diff(nearest)), 0.4):
         return True
     if n_classes == 1 or len(head) < 8:
         return False
     spreads = np.median(np.abs(nearby[:, :4] - np.median(nearby[:, :4], axis=0)), axis=0)
     # A taper narrows the rows by degrees, and a label at once. Few rows show either poorly.
     is_sudden = spreads[0] > 0.4 * spreads.max()
-    return bool(is_sudden and spreads.min() > (4 + 40 / len(head)) * max(edge.std(), 0.5))
+    narrowing = 2 if _break(head) > _BREAK_IN_COUNTS else 4 + 40 / len(head)
+    return bool(is_sudden and spreads.min() > narrowing * max(edge.std(), 0.5))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from daskmra.errors import DaskmraError
 from daskmra.sources.spacing import Positions
 from daskmra.sources.tables.cells import never_turns
-from daskmra.sources.tables.names import units_in
+from daskmra.sources.tables.names import names_a_time, units_in
 from daskmra.sources.tables.numbers import looks_numeric
 from daskmra.sources.tables.table import Table
 from daskmra.sources.tables.units import as_seconds, bare, seconds_in
@@ -31,6 +31,21 @@ def times_with_units(values: NDArray[Any]) -> NDArray[np.float64] | None:
     distinct, codes = np.unique(values, return_inverse=True)
     seconds = [as_seconds(cell) for cell in distinct.tolist()]
     return None if None in seconds else np.array(seconds)[codes]
+
+
+def run_past_midnight(table: Table) -> None:
+    """Where a logger gives the date and the time of day apart, count the days into the time."""
+    dates = [i for i in table.text_columns if table.heading(i).lower().startswith("date")]
+    times = [i for i in table.text_columns if names_a_time(table.heading(i))]
+    if not (dates and times) or (clock := table.column(times[0])).dtype.kind != "m":
+        return
+    days, day = table.column(dates[0]), np.timedelta64(1, "D")
+    is_new_day = days[1:] != days[:-1]
+    passed = days - days[0] if days.dtype.kind == "M" else np.cumsum([0, *is_new_day]) * day
+    steps = np.diff(clock + passed) / day
+    # Sessions on separate days leave gaps, and are trials.
+    if is_new_day.any() and steps.min() >= 0 and steps[is_new_day].max() <= 2 * np.median(steps):
+        table.replace_column(times[0], clock + passed)
 
 
 def stated_units(table: Table, column: int) -> str:

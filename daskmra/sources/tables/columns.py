@@ -10,8 +10,8 @@ from daskmra.errors import DaskmraError
 from daskmra.sources.axes import role_of
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.tables.cells import are_whole, as_numbers, is_ordered, never_turns
-from daskmra.sources.tables.classes import find_classes
-from daskmra.sources.tables.clocks import stated_units, times_with_units
+from daskmra.sources.tables.classes import begins_the_rows, find_classes
+from daskmra.sources.tables.clocks import run_past_midnight, stated_units, times_with_units
 from daskmra.sources.tables.names import family_of, names_a_label, names_a_time, names_an_index
 from daskmra.sources.tables.numbers import looks_numeric
 from daskmra.sources.tables.settings import names_a_setting
@@ -44,6 +44,8 @@ class Columns:
 
 
 def sort_columns(table: Table, options: OpenOptions) -> Columns:
+    if options.row_dim is None:
+        run_past_midnight(table)
     stem, misfits = (table.header and family_of(table.header)) or ("", [])
     misfits = [i for i in misfits if i < table.width]
     given = table.given_labels(options)
@@ -119,6 +121,8 @@ def _is_index(table: Table) -> bool:
     if table.n_lines == 2 and table.column(0).dtype.kind == "i":
         rest = table.head({0, *table.text_columns}) if table.others({0, *table.text_columns}) else 0
         return values.tolist() in ([0, 1], [1, 2]) and bool(np.all(np.ravel(rest)[:1] % 1))
+    if is_ordered(values) and begins_the_rows(table):
+        return False
     if is_ordered(values):
         # An array in a DataFrame may well be sorted by its first sample, or be a ramp throughout.
         is_even = are_whole(values) or _is_even(values)

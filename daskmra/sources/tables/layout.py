@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from daskmra.sources.tables.settings import Settings, is_setting, names_a_settin
 
 # An instrument has a few channels. In a wider table, a word among numbers is damage.
 MOST_CHANNELS = 16
+# Words further down than this are damage among the samples, and no part of a preamble.
+_MOST_SETTINGS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +51,10 @@ def without(cells: list[str], columns: tuple[int, ...]) -> list[str]:
 
 def find_layout(rows: list[Row], file: str, *, has_header: bool | None) -> Layout:
     beside = _settings_beside([row for row in rows if not row.is_comment])
-    stated = [[c if i in beside else "" for i, c in enumerate(r.cells)] for r in rows if beside]
+    above = _above_an_empty_column(rows, beside)
+    rows = rows[len(above) :]
+    stated = [row.cells for row in above]
+    stated += [[c if i in beside else "" for i, c in enumerate(r.cells)] for r in rows if beside]
     rows = [row._replace(cells=without(row.cells, beside)) for row in rows]
     rows = [row for row in rows if filled_width(row.cells)]
     plain = [row for row in rows if not row.is_comment]
@@ -77,7 +83,7 @@ def find_layout(rows: list[Row], file: str, *, has_header: bool | None) -> Layou
         header=names,
         header_line=0 if header is None else header.place.line,
         text_columns=text_columns,
-        skipped=skipped,
+        skipped=above + skipped,
         beside=beside,
         settings=read_settings(
             in_header + stated,
@@ -100,6 +106,14 @@ def _settings_beside(rows: list[Row]) -> tuple[int, ...]:
         if has_samples and any(names_a_setting(row.cells[i]) for i in empty if i < len(row.cells)):
             return empty
     return ()
+
+
+def _above_an_empty_column(rows: list[Row], beside: tuple[int, ...]) -> list[Row]:
+    """Return settings whose names seem to stand beside samples, but whose values include words."""
+    if beside != (0,):
+        return []
+    named = list(takewhile(lambda row: row.cells[0].strip(), rows))
+    return named if sum(any(map(is_word, row.cells[1:])) for row in named) > 1 else []
 
 
 def _first_data(
@@ -132,6 +146,14 @@ def _first_data(
         is_named = names_a_setting(plain[start].cells[0])
         if is_named or after > start + 1 or any(map(is_setting, plain[:start])):
             start = after
+        # Settings may be bare numbers too, but unlike data they are few among lines of words.
+        wordy = [
+            i for i, row in enumerate(plain[:_MOST_SETTINGS]) if any(map(is_word, values(row)))
+        ]
+        last = wordy[-1] if wordy else 0
+        is_mostly_words = len(wordy) > 2 and 2 * len(wordy) > last + 1 and wordy[0] < start
+        if start < last and is_mostly_words and any(map(is_data, plain[last + 1 :])):
+            start = next(i for i in range(last + 1, len(plain)) if is_data(plain[i]))
     while start and is_short_record(plain[start - 1]):
         start -= 1
     return start

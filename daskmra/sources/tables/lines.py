@@ -53,6 +53,7 @@ class TextFile:
     encoding: str
     start: Place
     delimiter: str = ","
+    is_single_quoted: bool = False
 
     @classmethod
     def sniff(cls, file: File, *, decimal: str | None = None) -> Self:
@@ -80,7 +81,9 @@ class TextFile:
         # One column of decimal commas looks like two of whole numbers.
         if delimiter == decimal and all(looks_numeric(c) for line in body for c in line.split()):
             delimiter = " "
-        return cls(file, encoding, start, delimiter)
+        names = _split(lines[0].strip(), delimiter) if lines else [""]
+        is_single_quoted = all(re.fullmatch(r"\s*'.*'\s*", name) for name in names)
+        return cls(file, encoding, start, delimiter, is_single_quoted)
 
     def lines(self, start: Place) -> Iterator[tuple[Place, str]]:
         # Bytes that are not UTF-8 can only be in labels. Escaped, they keep the offsets true.
@@ -109,6 +112,8 @@ class TextFile:
                 cells = _split(line.rstrip("\r\n\x1a"), self.delimiter)
             else:
                 cells = self._quoted_cells(place, line, lines)
+            if self.is_single_quoted:
+                cells = [cell.strip().strip("'") for cell in cells]
             if any(cell.strip() for cell in cells):
                 yield Row(place, cells, comment is not None)
 

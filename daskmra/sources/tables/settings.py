@@ -16,8 +16,8 @@ _INTERVAL = re.compile(
 )
 _START = re.compile(r"start|t0|xorg|xorigin|xzero")
 _TIME_UNITS = re.compile(r"(horizontal|x|time)units?")
-_VALUE_UNITS = re.compile(r"(vertical|y)units?")
-_CHANNELS = re.compile(r"source|channel(data|name)?")
+_VALUE_UNITS = re.compile(r"(vertical|v|y)units?")
+_CHANNELS = re.compile(r"source|channel(data|name)?|tracename")
 _OTHER = re.compile(r"recordlength|memorylength|model(number)?|label|(vertical|horizontal).+")
 # A setting has a value for each channel at most, and a row of a table may have millions.
 _MOST_CELLS = 64

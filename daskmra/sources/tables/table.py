@@ -72,6 +72,9 @@ class Table(ABC):
     def column(self, column: int) -> NDArray[Any]:
         return self.columns([column])[column]
 
+    def replace_column(self, column: int, values: NDArray[Any]) -> None:
+        self._columns[column] = values
+
     def head(self, left_out: Collection[int]) -> NDArray[np.float64]:
         """Return the first lines of the other columns."""
         width = self.width - len(left_out)

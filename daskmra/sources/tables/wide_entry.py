@@ -30,6 +30,8 @@ def wide_entry(table: Table, columns: Columns, options: OpenOptions) -> Entry:
     down = _down(table, columns, options) or ("time" if is_stated_down else "dim_0")
     labels = _line_labels(table, columns, down, options)
     is_timed = down in labels and labels[down].dtype.kind in "iufm"
+    if is_timed and n_columns > 2 * LEAST_SAMPLES and _are_event_times(labels[down]):
+        is_timed = False
     across, of_columns = _across(channels, columns, down, is_timed=is_timed)
     notes = [*table.notes, *_notes(table, columns), *channels.notes]
     attrs = channels.attrs | _lone_rate(labels)
@@ -53,6 +55,13 @@ def wide_entry(table: Table, columns: Columns, options: OpenOptions) -> Entry:
         conventions=Conventions(samples=samples, labels=of_columns | labels, notes=tuple(notes)),
         variant=" rescaled" if channels.is_rescaled else "",
     )
+
+
+def _are_event_times(times: xr.Variable) -> bool:
+    """Say whether most steps differ from the usual one, which a gap or rounding would not cause."""
+    steps = np.diff(times.values.astype(float))
+    usual = np.median(steps) if steps.size else 0
+    return bool(usual > 0 and np.median(np.abs(steps / usual - 1)) > 0.3)
 
 
 def _down(table: Table, columns: Columns, options: OpenOptions) -> str | None:

@@ -1,6 +1,7 @@
 """MATLAB files. Every version gives its arrays the shapes that MATLAB shows."""
 
 from collections.abc import Iterator
+from importlib import import_module
 
 import scipy.io
 
@@ -17,11 +18,24 @@ def list_arrays(file: File, options: OpenOptions) -> Catalog:
     contents = Contents(file, options)
     with file.reading("the MATLAB file"):
         contents.add_all(_variables(file, options), around={})
+        if _is_eeglab(contents):
+            return import_module("daskmra.sources.formats.eeglab").list_arrays(file, options)
         candidates.stack_lesser(contents)
-        catalog = Catalog(timed_entries(contents))
+        catalog, labels = Catalog(timed_entries(contents)), contents.labels_of_matrices()
     candidates.pass_over_rivals(catalog, contents)
     candidates.account_for_unread(catalog, contents)
+    catalog.entries |= {k: v for k, v in labels.items() if k not in catalog.refused}
     return catalog
+
+
+def _is_eeglab(contents: Contents) -> bool:
+    """Say whether the file is a saved EEG struct, and no option speaks of it as plain matrices."""
+    options = contents.options
+    has_fields = {"EEG/data", "EEG/srate", "EEG/nbchan", "EEG/pnts"} <= contents.matrices.keys()
+    is_alone = all(k.startswith("EEG/") for k, v in contents.matrices.items() if len(v.shape) > 1)
+    return (
+        has_fields and is_alone and (options.variable, options.dim, options.row_dim) == (None,) * 3
+    )
 
 
 def _variables(file: File, options: OpenOptions) -> Iterator[tuple[str, Value]]:

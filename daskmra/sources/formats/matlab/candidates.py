@@ -38,7 +38,7 @@ def stack_lesser(contents: Contents) -> None:
 
 
 def pass_over_rivals(catalog: Catalog, contents: Contents) -> None:
-    """Take out the arrays that are plainly not the recordings, where the file holds trials.
+    """Take out the arrays that are plainly not the recordings, where the file holds others.
 
     Any others stay, so that the user is asked to choose.
     """
@@ -69,6 +69,9 @@ def _plainly_not_recordings(rivals: dict[str, Entry], contents: Contents) -> lis
     most = max((math.prod(rivals[path].shape) for path in matrices), default=0)
     few = [k for k, n in counts.items() if n < _LEAST_TRIALS and math.prod(rivals[k].shape) < most]
     n_trials = {n for path, n in counts.items() if path not in few}
+    records = [path for path in matrices if sum(n >= LEAST_SAMPLES for n in rivals[path].shape) > 1]
+    if not n_trials and len(records) == 1:
+        n_trials = set(rivals[records[0]].shape)
     return few + [path for path in matrices if n_trials and _is_table(rivals[path], n_trials)]
 
 

@@ -140,7 +140,8 @@ def _variable_value(variable: _Variable) -> Value:
             n_values=header.n_bytes,
         )
     if header.kind == "char":
-        return Text(())
+        # One line labels no rows, and may be a long document.
+        return Text(()) if header.shape[0] == 1 else _value(variable.load(), variable, ())
     if header.kind == "cell":
         return Cells(shape=header.shape, elements=_Elements(variable, ()), is_read_whole=True)
     if header.kind == "struct":

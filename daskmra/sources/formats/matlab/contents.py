@@ -11,14 +11,21 @@ from typing import NamedTuple
 from daskmra.sources.catalog import Entry, InMemory
 from daskmra.sources.file import File
 from daskmra.sources.formats.matlab import fieldtrip
+from daskmra.sources.formats.matlab.labels import label_of
 from daskmra.sources.formats.matlab.stacking import LEAST_SAMPLES, N_PEEKED, survey
-from daskmra.sources.formats.matlab.trials import Trials, guess_trials, holds_times
+from daskmra.sources.formats.matlab.trials import (
+    Trials,
+    guess_trials,
+    holds_times,
+    may_be_sets_of_trials,
+)
 from daskmra.sources.formats.matlab.values import (
     Cells,
     Empty,
     Matrix,
     Struct,
     StructArray,
+    Text,
     Unread,
     Value,
 )
@@ -29,6 +36,11 @@ from daskmra.sources.source_array import is_rate_name
 _NESTED = (
     "it holds cell or struct arrays within another. Save the trials as one cell array, or each "
     "set of them in a file of its own"
+)
+_SETS = (
+    "its matrices differ in height and are wider than they are tall, so each may be a set of "
+    "trials. Save them as one matrix, with vertcat; if each is one trial with its samples running "
+    "down, give dim='time' (--dim time)"
 )
 
 
@@ -49,6 +61,7 @@ class Contents:
         trials: Cell arrays and fields that look like recordings.
         lesser: Those that look like something else, and are read only for want of better.
         passed_over: Those of the lesser that were not read, and are many enough to mention.
+        texts: Text, and cells of single values, which may label the rows of a matrix.
     """
 
     file: File
@@ -60,6 +73,7 @@ class Contents:
     passed_over: list[str] = field(default_factory=list)
     unread: dict[str, Unread] = field(default_factory=dict)
     rates: dict[str, float] = field(default_factory=dict)
+    texts: dict[str, Cells | Text] = field(default_factory=dict)
 
     def add_all(self, values: Iterable[tuple[str, Value]], around: Mapping[str, Value]) -> None:
         """Add the variables of a file or the fields of a struct, which may label each other."""
@@ -86,8 +100,22 @@ class Contents:
         )
         if isinstance(trials, Unread):
             self.unread[path] = trials
+        elif self.options.dim is None and may_be_sets_of_trials(trials):
+            self.unread[path] = Unread(_SETS, n_values=math.prod(trials.entry.shape))
         else:
             self.trials[path] = trials
+
+    def labels_of_matrices(self) -> dict[str, Entry]:
+        """Return the texts that have a line for each row or column of some matrix."""
+        lengths = {
+            n for entry in self.matrices.values() if len(entry.shape) > 1 for n in entry.shape
+        }
+        entries = {}
+        for path, value in self.texts.items():
+            length = value.size if isinstance(value, Cells) else len(value.lines)
+            if length > 1 and length in lengths and (labels := label_of(value, length)) is not None:
+                entries[path] = Entry(labels.shape, labels.dtype, InMemory(labels))
+        return entries
 
     def _add_only_cell(self, path: str, cells: Cells, beside: Mapping[str, Value]) -> None:
         for value in cells:
@@ -100,6 +128,8 @@ class Contents:
             self.unread[path] = value
         elif isinstance(value, Empty):
             self.unread[path] = Unread("it is empty. Check the file")
+        elif isinstance(value, Text):
+            self.texts[path] = value
         elif isinstance(value, Struct):
             self._add_struct(path, value, beside)
         elif isinstance(value, Matrix) and value.dtype.kind != "b":
@@ -157,6 +187,7 @@ class Contents:
             self.lesser[path] = Lesser(cells, beside, n_values=cells.size * longest)
         else:
             self.unread[path] = Unread("its cells hold no recordings. Name an array that does")
+            self.texts[path] = cells
 
 
 def _detached(value: Cells | Matrix) -> Value:

@@ -119,6 +119,14 @@ def guess_trials(
     return trials
 
 
+def may_be_sets_of_trials(trials: Trials) -> bool:
+    shapes = trials.found.shapes
+    if "time" in trials.labels or trials.found.are_vectors or {len(s) for s in shapes} != {2}:
+        return False
+    heights, widths = trials.found.lengths(0), trials.found.lengths(1)
+    return len(heights) > 1 and max(heights) < min(widths)
+
+
 def is_time_name(path: str) -> bool:
     return role_of(posixpath.basename(path)) == "samples"
 
