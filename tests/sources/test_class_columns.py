@@ -204,3 +204,8 @@ def test_files_whose_classes_were_not_all_found_name_the_option(reads_as, refuse
         np.savetxt(tmp_path / f"{kind}.csv", np.column_stack([beats, [kind] * 24]), delimiter=",")
     refuses([tmp_path / "0.csv", tmp_path / "1.csv"], "different lengths.*label_columns")
     reads_as(tmp_path, np.vstack([beats, beats]), label_columns=-1)
+
+
+def test_a_low_first_bin_of_a_histogram_is_kept_with_a_note(reads_as):
+    counts = np.random.default_rng(0).poisson(np.r_[3, 40 * np.exp(-X)], (60, 49))
+    assert "label_columns=0" in reads_as(pd.DataFrame(counts), counts).attrs["notes"]

@@ -21,16 +21,21 @@ Floats = NDArray[np.float64]
 _NEARBY = 17
 # Fewer steps than this would measure the usual one so roughly that sound files lost a column.
 _LEAST_STEPS = 200
+# Higher numbers beside counts are more likely counts too, unless most below them occur.
+_MOST_CLASSES = 16
 # A step this many times the usual one is a break. Lower finds more classes, and takes a sample
 # from more sound files; 0 and 1 need more, since rows are often shifted or scaled to start there.
 _BREAK, _BREAK_AT_0_OR_1, _BREAK_IN_COUNTS = 3.0, 4.5, 6.0
+# Counts vary this many times as much as a class beside them. Lower would take the first sample
+# from a running total.
+_NARROWING = 2.5
 # The share of coarsely rounded files that may lose a column for being whole by chance, without
 # a break and with one.
 _CHANCE, _CHANCE_WITH_BREAK = 1e-5, 0.02
 
 
 def find_classes(table: Table, labels: set[int]) -> tuple[list[int], list[int]]:
-    """Return the columns of classes, and those of samples that could be a single class."""
+    """Return the columns of classes, and those of samples that could be classes."""
     classes: list[int] = []
     doubts: list[int] = []
     for way in (1, -1) if _are_unnamed(table, table.others(labels)) else ():
@@ -45,8 +50,7 @@ def find_classes(table: Table, labels: set[int]) -> tuple[list[int], list[int]]:
             head = table.head({*labels, *classes})[:, ::way]
             is_scale = way == 1 and np.ptp(edge) == 0 and _sets_the_scale(head)
             if beside is None or is_scale or not holds_classes(edge, beside, head):
-                is_doubtful = np.ptp(edge) == 0 and not are_whole(np.nan_to_num(head))
-                doubts += columns[:1] if is_doubtful else []
+                doubts += columns[:1] if _is_doubtful(edge, head) else []
                 break
             classes.append(columns[0])
             is_outermost = False
@@ -61,6 +65,14 @@ def begins_the_rows(table: Table) -> bool:
     steps = np.diff(head[:, :LEAST_SAMPLES])
     first = _rms(steps[:, 0])
     return bool(first < 0.5 * head[:, 0].std() and first <= _BREAK * _usual_step(steps))
+
+
+def _is_doubtful(edge: Floats, head: Floats) -> bool:
+    """Say whether whole numbers that were kept as samples are odd enough to mention."""
+    if np.ptp(edge) == 0:
+        return not are_whole(np.nan_to_num(head))
+    is_outside = (head[:, 1] < edge.min()) | (head[:, 1] > edge.max())
+    return bool(edge.min() >= -1 and edge.max() <= _MOST_CLASSES and is_outside.mean() > 0.25)
 
 
 def _are_unnamed(table: Table, samples: list[int]) -> bool:
@@ -179,7 +191,7 @@ def _is_standardized(rows: Floats) -> bool:
 def _stands_out_among_counts(edge: Floats, beside: Floats, head: Floats) -> bool:
     """Say whether small numbers break with their neighbours, or vary far less than those do."""
     n_classes = len(np.unique(edge))
-    if len(edge) < 3 or edge.min() < -1 or edge.max() > max(16, 2 * n_classes):
+    if len(edge) < 3 or edge.min() < -1 or edge.max() > max(_MOST_CLASSES, 2 * n_classes):
         return False
     nearby = head[:, 1:_NEARBY]
     gaps = np.abs(edge - beside)
@@ -194,10 +206,19 @@ def _stands_out_among_counts(edge: Floats, beside: Floats, head: Floats) -> bool
     # Counts that hardly vary still step by 1 now and then.
     if np.median(gaps) > _BREAK_IN_COUNTS * max(_usual_step(np.diff(nearest)), 0.4):
         return True
-    if n_classes == 1 or len(head) < 8:
-        return False
-    spreads = np.median(np.abs(nearby[:, :4] - np.median(nearby[:, :4], axis=0)), axis=0)
+    # Small counts have a tail of values that occur once, and classes seldom do.
+    are_common = np.unique(edge, return_counts=True)[1].min() > 1
+    return bool(n_classes > 1 and len(head) >= 8 and are_common) and _is_confined(
+        edge, nearby[:, :4]
+    )
+
+
+def _is_confined(edge: Floats, nearest: Floats) -> bool:
+    """Say whether a column keeps to a narrow range, as its neighbours could not by chance."""
+    spreads = nearest.std(axis=0)
     # A taper narrows the rows by degrees, and a label at once. Few rows show either poorly.
-    is_sudden = spreads[0] > 0.4 * spreads.max()
-    narrowing = 2 if _break(head) > _BREAK_IN_COUNTS else 4 + 40 / len(head)
-    return bool(is_sudden and spreads.min() > narrowing * max(edge.std(), 0.5))
+    least = (_NARROWING + 24 / len(edge)) * edge.std()
+    is_sudden = spreads[0] > 0.4 * spreads.max() and spreads.min() > least
+    is_inside = (edge.min() <= nearest) & (nearest <= edge.max())
+    share = (is_inside.sum() + 1) / (is_inside.size + 2)
+    return bool(is_sudden and share ** len(edge) < _CHANCE)

@@ -33,7 +33,7 @@ class Columns:
         clock: The label that places each line's samples, if they run down the table.
         stem: What most names share, as "s#" for s0, s1, …; or "".
         classes: The labels that only their values tell from samples.
-        doubts: Columns of samples that could be a single class.
+        doubts: Columns of samples that could be classes.
     """
 
     labels: set[int]

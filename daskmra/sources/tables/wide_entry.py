@@ -162,7 +162,7 @@ def _notes(table: Table, columns: Columns) -> list[str]:
     for i in columns.doubts:
         position = -1 if i == table.width - 1 else i - table.n_index
         notes.append(
-            f"Column {described(i)} is the same whole number in every row, and was read as a "
+            f"Column {described(i)} holds only a few whole numbers, and was read as a "
             f"sample. If it is a class, give label_columns={position} (--label-columns {position})."
         )
     return notes
