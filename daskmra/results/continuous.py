@@ -6,13 +6,19 @@ from daskmra.errors import DaskmraError
 from daskmra.results.notes import NOT_CUT, has_note
 from daskmra.sources.axes import MAX_SAMPLES
 from daskmra.sources.observations import Observations
+from daskmra.sources.source_array import LONE_VECTOR
 
 _REMEDY = "It has to be cut into events first: give an array with a row for each event."
 _OVERRIDE = " If its channels are repeats of one signal, say so with row_dim=0 (--row-dim 0)."
 
 
 def check_is_cut(opened: Observations) -> None:
-    check_rows_fit_in_memory(opened)
+    if opened.n_samples > MAX_SAMPLES:
+        raise DaskmraError(
+            f"{opened.source} would give {opened.n_samples:,} samples a record, and the limit is "
+            f"{MAX_SAMPLES:,}, so it seems to be a continuous recording. {_REMEDY} Or check the "
+            "axes with dim (--dim) and row_dim (--row-dim)."
+        )
     if opened.is_continuous:
         shape = f"{opened.n_rows:,} channels" if opened.n_rows > 1 else "1-D,"
         raise DaskmraError(
@@ -21,13 +27,10 @@ def check_is_cut(opened: Observations) -> None:
         )
 
 
-def check_rows_fit_in_memory(opened: Observations) -> None:
-    if opened.n_samples > MAX_SAMPLES:
-        raise DaskmraError(
-            f"{opened.source} would give {opened.n_samples:,} samples a record, and the limit is "
-            f"{MAX_SAMPLES:,}, so it seems to be a continuous recording. {_REMEDY} Or check the "
-            "axes with dim (--dim) and row_dim (--row-dim)."
-        )
+def check_summarizable(opened: Observations) -> None:
+    """A recording's channels have a mean spectrum, but a bare vector is more likely a mistake."""
+    if LONE_VECTOR in opened.notes or opened.n_samples > MAX_SAMPLES:
+        check_is_cut(opened)
 
 
 def check_summary_is_of_events(summary: xr.Dataset) -> None:

@@ -1,6 +1,7 @@
 """Results to and from files."""
 
 import csv
+import io
 import os
 import re
 from pathlib import Path
@@ -120,6 +121,7 @@ def read_result(path: str | os.PathLike[str]) -> xr.Dataset:
             result = xr.load_dataset(file.location)
         else:
             with file.open() as stream:
-                result = xr.load_dataset(stream)
+                # A result is small, and h5py can deadlock while it waits for a fetch.
+                result = xr.load_dataset(io.BytesIO(stream.read()))
     text = {k: plain_label(v) for k, v in result.coords.variables.items() if v.dtype.kind in "OT"}
     return result.assign_coords(text).drop_encoding()

@@ -6,7 +6,7 @@ import xarray as xr
 from daskmra.errors import DaskmraError
 from daskmra.reduction.cleaning import Cleaning, InvalidRowError
 from daskmra.reduction.graph import RunOptions, reduce_rows
-from daskmra.results.continuous import check_rows_fit_in_memory
+from daskmra.results.continuous import check_summarizable
 from daskmra.results.invalid_rows import located
 from daskmra.results.notes import NEVER_SCREENED, STEPS_AT_THE_PADDING, with_notes
 from daskmra.results.provenance import axis_of, further_labels, label_name, summary_attrs
@@ -40,7 +40,7 @@ def summarize_sets(sets: OpenedSets, cleaning: Cleaning, run: RunOptions) -> xr.
 
 
 def summarize_rows(opened: Observations, cleaning: Cleaning, run: RunOptions) -> xr.Dataset:
-    check_rows_fit_in_memory(opened)
+    check_summarizable(opened)
     try:
         reduction = reduce_rows(opened.values, cleaning, run)
     except InvalidRowError as error:

@@ -19,13 +19,13 @@ from daskmra.sources.options import OpenOptions
 from daskmra.sources.readers import StoredRows
 from daskmra.sources.roles import other_axes, position_label, sample_axis
 from daskmra.sources.sampling import NO_SPACING, Sampling, sampling_of
-from daskmra.sources.source_array import MOST_LABELS, SourceArray
+from daskmra.sources.source_array import LONE_VECTOR, MOST_LABELS, SourceArray
 
 
 def arrange(found: SourceArray, options: OpenOptions) -> Observations:
     check_values(found)
     earlier = str(found.attrs.get(NOTES, "")).splitlines()
-    notes = [*(note for note in earlier if note != NO_SPACING), *found.notes]
+    notes = [*(note for note in earlier if note not in (NO_SPACING, LONE_VECTOR)), *found.notes]
     samples = sample_axis(found, options, notes)
     spacing = sampling_of(found, samples, options)
     roles = replace(other_axes(found, samples, options, notes), descending=spacing.descending)

@@ -25,7 +25,9 @@ def check_values(found: SourceArray) -> None:
     elif 0 in shape:
         fault = f"is empty: its shape is {shape}. Check the file, or the selection"
     elif not shape:
-        fault = "is 0-D, a single number. Give a 2-D array with a row for each observation"
+        fault = (
+            "is 0-D: a single number, of shape (). Give a 2-D array with a row for each observation"
+        )
     else:
         return
     raise DaskmraError(f"The data in {found.source} {fault}.")

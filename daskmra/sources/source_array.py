@@ -16,6 +16,7 @@ from daskmra.sources.decoding import Decoding
 
 # A coordinate longer than any sample axis stays on disk.
 MOST_LABELS = MAX_SAMPLES
+LONE_VECTOR = "The data are 1-D, so they were taken for one recording."
 TRUTHS = ("true_power", "true_signal")
 _RATE_NAME = re.compile(r"fs|sr|fsamp(le)?|sfreq|srate|samp(le|ling)?(rate|freq|frequency)")
 
@@ -79,6 +80,8 @@ def as_single_record(conventions: Conventions, *, is_one_of_many: bool) -> Conve
     notes = conventions.notes
     if conventions.is_continuous and is_one_of_many:
         notes += ("Each continuous recording was read whole, as one observation.",)
+    elif not (conventions.is_continuous or is_one_of_many):
+        notes += (LONE_VECTOR,)
     return replace(conventions, rows="observation", is_continuous=not is_one_of_many, notes=notes)
 
 

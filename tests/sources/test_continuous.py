@@ -4,6 +4,7 @@ import tracemalloc
 
 import dask
 import h5py
+import mne
 import numpy as np
 import pytest
 import xarray as xr
@@ -37,9 +38,16 @@ def test_a_vector_opens_as_one_row_and_gives_no_estimate(trace, cli, tmp_path):
         for function in (daskmra.estimate, daskmra.recover_signal):
             with pytest.raises(DaskmraError, match="cut into events"):
                 function(source, eta=0.1)
-    with pytest.raises(DaskmraError, match="cut into events"):
-        daskmra.unbias(daskmra.summarize(path), eta=0.1)
     assert "cut into events" in cli("estimate", path, status=1).stderr
+
+
+def test_channels_give_no_estimate_unless_they_are_declared_repeats(rows):
+    raw = mne.io.RawArray(rows, mne.create_info(24, 250, "eeg"), verbose="error")
+    with pytest.raises(DaskmraError, match=r"24 channels.*cut into events.*row_dim=0"):
+        daskmra.estimate(raw)
+    with pytest.raises(DaskmraError, match="cut into events"):
+        daskmra.unbias(daskmra.summarize(raw))
+    assert daskmra.estimate(raw, row_dim=0, method="paper", eta=0.1)["n_observations"] == 24
 
 
 def test_once_cut_it_is_observations(trace, reads_as):

@@ -1,10 +1,15 @@
 """HDF5 arrays whose values lie elsewhere: virtual, in external storage, or behind a link."""
 
+import gc
+import io
 import os
+import threading
 
+import fsspec
 import h5py
 import numpy as np
 import pytest
+from fsspec.implementations.memory import MemoryFile
 from h5py import h5s
 
 import daskmra
@@ -200,3 +205,29 @@ def test_a_folder_that_holds_rows_and_a_reference_to_them_is_warned_of(rows, tmp
         write(tmp_path / "a.h5", y=h5py.ExternalLink("part.h5", "d"))
     with pytest.warns(daskmra.DaskmraWarning, match="part.h5 is also read through a link"):
         daskmra.open_observations(tmp_path)
+
+
+def test_the_thread_that_fetches_never_waits_for_h5py(rows, tmp_path, monkeypatch):
+    """Were it to collect an h5py object, it would wait for the lock that the reader holds."""
+    path, finished = write(tmp_path / "a.h5", y=rows), []
+    fsspec.filesystem("memory").pipe("/deadlock.h5", path.read_bytes())
+    with h5py.File(path) as file:
+        spare = [file["y"] for _ in range(3)]
+
+        def fetch():
+            cycle = [spare.pop()]
+            cycle.append(cycle)
+            del cycle
+            return [[] for _ in range(10**4)]
+
+        def readinto(stream, buffer):
+            if spare:
+                (thread := threading.Thread(target=fetch)).start()
+                thread.join(5)
+                finished.append(not thread.is_alive())
+            return io.BytesIO.readinto(stream, buffer)
+
+        monkeypatch.setattr(MemoryFile, "readinto", readinto, raising=False)
+        np.testing.assert_array_equal(daskmra.open_observations("memory://deadlock.h5"), rows)
+    assert finished == [True] * 3
+    assert gc.isenabled()

@@ -9,6 +9,7 @@ from dataclasses import replace
 import h5py
 
 from daskmra.sources.file import File
+from daskmra.sources.formats.hdf5.remote import RemoteStream
 
 
 @contextmanager
@@ -17,7 +18,7 @@ def opened(file: File, what: str) -> Iterator[h5py.File]:
     with suppress(ImportError):
         import hdf5plugin  # noqa: F401
     with file.reading(what), ExitStack() as stack:
-        source = file.location if file.is_local else stack.enter_context(file.open())
+        source = file.location if file.is_local else stack.enter_context(RemoteStream(file))
         yield stack.enter_context(h5py.File(source, "r"))
 
 
