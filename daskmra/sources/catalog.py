@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
+import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
@@ -113,6 +115,12 @@ class Entry:
             return np.asarray(self.read_label())
         return self.storage.read(tuple(slice(0, n) for n in self.shape))
 
+    def lazily(self, length: int) -> da.Array:
+        """Return its raw values, in blocks of this length along the first axis."""
+        chunks = da.core.normalize_chunks((length, *self.shape[1:]), self.shape)
+        meta = np.empty((0,) * len(self.shape), self.dtype)
+        return da.map_blocks(partial(_read_block, self.storage), chunks=chunks, meta=meta)
+
     def as_one_row(self) -> "Entry":
         dims = ("observation", *(self.dims or ("dim_1",)))
         return replace(
@@ -133,6 +141,10 @@ class Entry:
             storage=Rearranged(self.storage, len(self.shape), axes),
             read_label=None,
         )
+
+
+def _read_block(storage: Storage, block_info: Any = None) -> NDArray[Any]:
+    return storage.read(tuple(slice(*ends) for ends in block_info[None]["array-location"]))
 
 
 @dataclass

@@ -17,7 +17,7 @@ NOTES = "daskmra_notes"
 # Holds the dimensions of a continuous recording. Cutting it into events changes them.
 CONTINUOUS_DIMS = "daskmra_continuous_dims"
 # An index of more samples than this would weigh on memory, so their times stay lazy.
-_MOST_INDEXED = 2**21
+MOST_INDEXED = 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +82,8 @@ class Observations:
         samples = self.dims[-1]
         if self.has_spacing and not any(v.dims == (samples,) for v in coords.values()):
             units = {"units": self.sample_units} if self.sample_units else {}
-            coords[samples] = xr.Variable(samples, self._counter() * self.dx, units)
+            count = sample_numbers if self.is_continuous else np.arange
+            coords[samples] = xr.Variable(samples, count(self.n_samples) * self.dx, units)
         # An index would load a lazy coordinate.
         lazy = {name: coords.pop(name) for name in self.dims if _is_lazy(coords.get(name))}
         roles = (
@@ -96,10 +97,10 @@ class Observations:
         array = xr.DataArray(self.values, coords, self.dims, attrs=attrs).rename(self.name)
         return array.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else array
 
-    def _counter(self) -> Any:
-        if self.is_continuous and self.n_samples > _MOST_INDEXED:
-            return da.arange(self.n_samples, chunks=_MOST_INDEXED)
-        return np.arange(self.n_samples)
+
+def sample_numbers(count: int) -> Any:
+    """Return 0, 1, 2, …, lazily if there are too many for an index."""
+    return da.arange(count, chunks=MOST_INDEXED) if count > MOST_INDEXED else np.arange(count)
 
 
 def _is_lazy(variable: xr.Variable | None) -> bool:

@@ -22,6 +22,11 @@ from daskmra.sources.decoding import Decoding
 _MOST_BYTES_AT_ONCE = 8 * BLOCK_BYTES
 
 
+def digest(values: object) -> str:
+    """Name plain values the same in every release, as a checkpoint needs."""
+    return hashlib.sha256(repr(values).encode(errors="replace")).hexdigest()[:16]
+
+
 class StoredRows(RowReader):
     """Reads a stored array as (rows, *further, samples), decoded and with samples ascending.
 
@@ -105,9 +110,8 @@ class JoinedRows(RowReader):
             self.dtype = np.result_type(self.dtype, np.float32)
         self.chunk_rows = max(part.chunk_rows for part in parts)
         # A file added or grown anywhere but at the end would move the rows that follow it.
-        described = repr([[part.identity for part in parts], self._starts[:-1]])
-        digest = hashlib.sha256(described.encode(errors="replace")).hexdigest()[:16]
-        self.identity = f"{parts[0].identity} and {len(parts) - 1} more ({digest})"
+        layout = digest([[part.identity for part in parts], self._starts[:-1]])
+        self.identity = f"{parts[0].identity} and {len(parts) - 1} more ({layout})"
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype)

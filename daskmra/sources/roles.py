@@ -57,8 +57,7 @@ def sample_axis(found: SourceArray, options: OpenOptions, notes: list[str]) -> s
         return next(iter(sizes))
 
     def positions(dim: str) -> Positions | None:
-        name = position_label(found, dim)
-        along = None if name is None else Positions.of(first_piece(found.labels[name].read()))
+        along = positions_of(found, position_label(found, dim))
         # Times that disagree with the stored rate are those of the records.
         is_of_records = along is not None and found.rate and not along.has_rate(found.rate[1])
         return None if is_of_records else along
@@ -94,7 +93,7 @@ def _event_axes(found: SourceArray, sizes: dict[str, int], rate: float | None) -
     events = []
     for dim in possible:
         name = position_label(found, dim) if sizes[dim] <= MAX_SAMPLES else None
-        along = None if name is None else Positions.of(found.labels[name].read())
+        along = positions_of(found, name)
         if along is not None and along.samples_in_a_step(rate) >= _LEAST_SAMPLES_BETWEEN_EVENTS:
             events.append(dim)
     has_other = any(sizes[dim] >= _LEAST_SAMPLES for dim in possible if dim not in events)
@@ -146,6 +145,10 @@ def position_label(found: SourceArray, dim: str) -> str | None:
     # A vector named x is as often a signal.
     timed = [name for name in timed if runs_one_way(first_piece(found.labels[name].read()))]
     if dim in along:
-        own = Positions.of(first_piece(found.labels[dim].read())) if timed else None
+        own = positions_of(found, dim) if timed else None
         return timed[0] if own is not None and own.is_counter else dim
     return timed[0] if timed else None
+
+
+def positions_of(found: SourceArray, label: str | None) -> Positions | None:
+    return None if label is None else Positions.of(first_piece(found.labels[label].read()))

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 from daskmra.sources.options import OpenOptions
-from daskmra.sources.roles import position_label
+from daskmra.sources.roles import position_label, positions_of
 from daskmra.sources.source_array import SourceArray
-from daskmra.sources.spacing import Positions, even_step, first_piece
+from daskmra.sources.spacing import Positions, even_step
 
 NO_SPACING = (
     "The samples have no coordinate, so their spacing was taken as 1; "
@@ -40,7 +40,7 @@ def sampling_of(found: SourceArray, samples: str, options: OpenOptions) -> Sampl
         dx = options.dx or 1 / (options.sample_rate or stated_rate)
         agrees = name is not None and math.isclose(dx * stated_rate, 1)
         return Sampling(dx=dx, units="s", is_from_coordinate=agrees)
-    positions = None if name is None else Positions.of(first_piece(found.labels[name].read()))
+    positions = positions_of(found, name)
     descending = positions is not None and positions.step < 0
     if options.sample_rate is not None:
         return Sampling(dx=1 / options.sample_rate, units="s", descending=descending)

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from daskmra.errors import DaskmraError
-from daskmra.sources.axes import role_of
 from daskmra.sources.catalog import Catalog
+from daskmra.sources.naming import is_meant, is_named, is_time_name, wanted_path
 from daskmra.sources.options import OpenOptions
 
 
@@ -41,7 +41,7 @@ def choose_entry(catalog: Catalog, file: str, options: OpenOptions, *, is_one_of
         and entry.dims != (posixpath.basename(name),)
     }
     if is_one_of_many and len(data) > 1:
-        data = {name for name in data if role_of(posixpath.basename(name)) != "samples"} or data
+        data = {name for name in data if not is_time_name(name)} or data
     shapes = {name: entry.shape for name, entry in catalog.entries.items()}
     has_matrix = any(len(shapes[name]) >= 2 for name in data)
     for name, reason in catalog.refused.items():
@@ -49,7 +49,7 @@ def choose_entry(catalog: Catalog, file: str, options: OpenOptions, *, is_one_of
             # Damage could be hiding the very array that the user means.
             is_wanted = not has_matrix or reason.startswith("its metadata")
         else:
-            is_wanted = name == "" or f"/{name}".endswith(f"/{options.variable}")
+            is_wanted = name == "" or is_named(name, str(options.variable))
         if is_wanted:
             raise catalog.refusal(name, file)
     return choose_array(shapes, data, options, file)
@@ -74,11 +74,11 @@ def choose_array(
 
     within = list(shapes)
     if options.variable is not None:
-        wanted = str(options.variable).strip("/")
-        named = [name for name in shapes if f"/{name}".endswith(f"/{wanted}")]
+        wanted = wanted_path(options)
+        named = [name for name in shapes if is_named(name, wanted)]
         if wanted in shapes or len(named) == 1:
             return wanted if wanted in shapes else named[0]
-        within = named or [name for name in shapes if f"/{wanted}/" in f"/{name}"]
+        within = named or [name for name in shapes if is_meant(name, wanted)]
         if not within and not options.names_are_hints:
             raise DaskmraError(
                 f"{source} has no array {options.variable!r}. It holds "
@@ -88,7 +88,7 @@ def choose_array(
     candidates = [name for name in usable if len(shapes[name]) >= 2]
     if not candidates:
         vectors = [name for name in usable if shapes[name] not in ((), (1,))]
-        signals = [name for name in vectors if role_of(posixpath.basename(name)) != "samples"]
+        signals = [name for name in vectors if not is_time_name(name)]
         candidates = signals or vectors
     if len(candidates) == 1 or len(shapes) == 1:
         return (candidates or list(shapes))[0]

@@ -6,14 +6,13 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from daskmra.errors import DaskmraError
 from daskmra.rows import RowReader
 from daskmra.sources.axes import Arrangement, role_of
-from daskmra.sources.catalog import Catalog, Entry, Storage
+from daskmra.sources.catalog import Catalog, Entry
 from daskmra.sources.decoding import Decoding
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.readers import StoredRows
@@ -119,7 +118,7 @@ def _labels(
 
 def _read_label(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
     if np.prod(entry.shape) > MOST_LABELS and dims == entry.dims:
-        return xr.Variable(dims, _lazily(entry), entry.attrs)
+        return xr.Variable(dims, entry.lazily(MOST_LABELS), entry.attrs)
     values = entry.load()
     if values.ndim > len(dims):
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
@@ -136,13 +135,3 @@ def _read_label(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
         except (ValueError, OverflowError, ImportError):
             # Dates that need cftime stay as the numbers they are stored as.
             return stored
-
-
-def _lazily(entry: Entry) -> da.Array:
-    chunks = da.core.normalize_chunks((MOST_LABELS, *entry.shape[1:]), entry.shape)
-    meta = np.empty((0,) * len(entry.shape), entry.dtype)
-    return da.map_blocks(partial(_read_block, entry.storage), chunks=chunks, meta=meta)
-
-
-def _read_block(storage: Storage, block_info: Any = None) -> Any:
-    return storage.read(tuple(slice(*ends) for ends in block_info[None]["array-location"]))

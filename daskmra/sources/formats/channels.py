@@ -5,17 +5,15 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from daskmra.sources.catalog import Catalog, Entry, Storage
 from daskmra.sources.conventions import CHANNEL_UNITS, Conventions
+from daskmra.sources.observations import sample_numbers
 from daskmra.sources.options import OpenOptions
 
 SIGNALS, TRIGGERS = "signals", "triggers"
-# A clock of more samples than this stays lazy, which saves memory and costs it its index.
-MOST_TIMES = 2**21
 _TRIGGER_NAMES = {"status", "trigger", "triggers", "trig", "stim", "sti 014", "sti014", "sti101"}
 # A note names this many things and counts the rest, so that it stays one or two lines.
 _MOST_NAMED = 8
@@ -37,10 +35,10 @@ def is_trigger_name(name: str) -> bool:
     return name.strip().lower() in _TRIGGER_NAMES
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], *, most: int = _MOST_NAMED) -> str:
     names = list(names)
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
 
 
 def split_triggers(channels: Sequence[Channel]) -> tuple[list[Channel], list[Channel]]:
@@ -56,9 +54,7 @@ def triggers_note(triggers: Sequence[Channel], *, variable: str | None) -> list[
 
 
 def clock(*, start: float, n_samples: int, rate: float) -> xr.Variable:
-    is_long = n_samples > MOST_TIMES
-    counter = da.arange(n_samples, chunks=MOST_TIMES) if is_long else np.arange(n_samples)
-    return xr.Variable("time", (start * rate + counter) / rate, {"units": "s"})
+    return xr.Variable("time", (start * rate + sample_numbers(n_samples)) / rate, {"units": "s"})
 
 
 def unique(names: Sequence[str]) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskmra.errors import DaskmraError
 from daskmra.sources.catalog import Catalog, Entry
+from daskmra.sources.naming import wanted_path
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.tables.columns import sort_columns
 from daskmra.sources.tables.long_entry import long_entry
@@ -42,7 +43,7 @@ def _read_whole(table: Table, options: OpenOptions) -> Entry:
 
 def as_catalog(entry: Entry, options: OpenOptions) -> Catalog:
     """List the one array under the name that chose it, which was a column's or none."""
-    name = "" if options.variable is None else str(options.variable).strip("/")
+    name = wanted_path(options)
     columns = (entry.conventions.labels or {}).get("column")
     is_column = columns is not None and name in columns.values
     if options.names_are_hints and not (is_column or entry.variant):

@@ -1,21 +1,19 @@
 """HDF5 files, and NetCDF-4 files, which are HDF5 with named dimensions."""
 
 import math
-import posixpath
 from collections.abc import Iterator
 from dataclasses import replace
 
 import h5py
 
-from daskmra.sources.axes import role_of
 from daskmra.sources.catalog import Catalog, Entry
 from daskmra.sources.file import File
 from daskmra.sources.formats.hdf5.datasets import attrs_of, entry_of, is_variable
 from daskmra.sources.formats.hdf5.files import opened
 from daskmra.sources.formats.hdf5.gaps import Search, whole
 from daskmra.sources.formats.hdf5.links import BrokenLink, Node, Walk
-from daskmra.sources.formats.naming import is_meant, is_named, wanted_path
 from daskmra.sources.formats.netcdf_fills import spare_labels
+from daskmra.sources.naming import is_meant, is_named, is_time_name, wanted_path
 from daskmra.sources.options import OpenOptions
 
 # Broken links named in the notes. More tells more, and a file may have thousands.
@@ -93,7 +91,7 @@ def _useful_aliases(
     """Yield the second names that were asked for or may be labels, but no second candidate."""
     rivals = {path for path in entries if not wanted or is_meant(path, wanted)}
     has_matrix = any(len(entries[path].shape) > 1 for path in rivals)
-    has_signal = not all(map(_is_clock, entries))
+    has_signal = not all(map(is_time_name, entries))
     is_taken = any(is_named(path, wanted) for path in entries)
     for path, first in first_paths.items():
         n_axes = len(entries[first].shape)
@@ -105,10 +103,6 @@ def _useful_aliases(
             is_useful = first not in rivals
             rivals.add(first)
         else:
-            is_useful = n_axes == 1 and (bool(wanted) or (_is_clock(path) and has_signal))
+            is_useful = n_axes == 1 and (bool(wanted) or (is_time_name(path) and has_signal))
         if is_useful:
             yield path
-
-
-def _is_clock(path: str) -> bool:
-    return role_of(posixpath.basename(path)) == "samples"

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 
 from daskmra.errors import DaskmraError
 from daskmra.sources.catalog import Catalog, Entry
+from daskmra.sources.formats.channels import listed
 from daskmra.sources.formats.matlab.contents import Contents
 from daskmra.sources.formats.matlab.stacking import LEAST_SAMPLES
-from daskmra.sources.formats.matlab.trials import is_time_name
-from daskmra.sources.formats.naming import is_meant, is_named, wanted_path
+from daskmra.sources.naming import is_meant, is_named, is_time_name, wanted_path
 
 # Arrays named in a note. More tells more, and a saved workspace may have hundreds.
 _MOST_NOTED = 4
 # Fewer cells beside a larger matrix are taken for templates or filters. A higher number asks the
 # user to choose less often, and passes over more small sets of trials.
 _LEAST_TRIALS = 8
+
+_listed = partial(listed, most=_MOST_NOTED)
 
 
 def stack_lesser(contents: Contents) -> None:
@@ -106,8 +109,3 @@ def account_for_unread(catalog: Catalog, contents: Contents) -> None:
             noted.append(path)
     if noted:
         catalog.notes.append(f"The file also holds {_listed(noted)}, in a form that is not read.")
-
-
-def _listed(paths: list[str]) -> str:
-    more = f" and {len(paths) - _MOST_NOTED} more" if len(paths) > _MOST_NOTED else ""
-    return ", ".join(map(repr, paths[:_MOST_NOTED])) + more

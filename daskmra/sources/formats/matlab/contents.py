@@ -29,7 +29,7 @@ from daskmra.sources.formats.matlab.values import (
     Unread,
     Value,
 )
-from daskmra.sources.formats.naming import is_named, wanted_path
+from daskmra.sources.naming import is_named, wanted_path
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.source_array import is_rate_name
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from daskmra.sources.catalog import Entry
 from daskmra.sources.formats.matlab.contents import Contents
 from daskmra.sources.formats.matlab.rates import with_fault, with_rate
-from daskmra.sources.formats.matlab.trials import is_rising, is_time_name
-from daskmra.sources.formats.naming import is_meant, wanted_path
+from daskmra.sources.formats.matlab.trials import is_rising
+from daskmra.sources.naming import is_meant, is_time_name, wanted_path
 
 # Times that are read to tell a clock from a counter or from events. More is surer, and slower.
 _N_TIMES = 4096

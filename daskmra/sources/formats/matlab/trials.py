@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskmra.sources.axes import role_of
 from daskmra.sources.catalog import Entry
 from daskmra.sources.conventions import Conventions
 from daskmra.sources.file import File
@@ -22,6 +21,7 @@ from daskmra.sources.formats.matlab.stacking import (
     unstackable,
 )
 from daskmra.sources.formats.matlab.values import Cells, Matrix, Unread, Value
+from daskmra.sources.naming import is_time_name
 from daskmra.sources.source_array import is_rate_name
 
 # Values of a cell that are read to tell times from a signal. More is surer, and reads more.
@@ -125,10 +125,6 @@ def may_be_sets_of_trials(trials: Trials) -> bool:
         return False
     heights, widths = trials.found.lengths(0), trials.found.lengths(1)
     return len(heights) > 1 and max(heights) < min(widths)
-
-
-def is_time_name(path: str) -> bool:
-    return role_of(posixpath.basename(path)) == "samples"
 
 
 def _sample_axis(found: Survey, beside: Mapping[str, Value]) -> tuple[int, bool]:

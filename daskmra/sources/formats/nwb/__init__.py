@@ -14,9 +14,9 @@ from daskmra.sources.formats.channels import listed, with_notes
 from daskmra.sources.formats.hdf5.datasets import attrs_of, entry_of, is_variable
 from daskmra.sources.formats.hdf5.files import opened
 from daskmra.sources.formats.hdf5.links import BrokenLink, Walk
-from daskmra.sources.formats.naming import is_meant, is_named, wanted_path
 from daskmra.sources.formats.nwb.series import Series, series_entry
 from daskmra.sources.formats.nwb.sweeps import stack_entry, stacks_among
+from daskmra.sources.naming import is_meant, is_named, wanted_path
 from daskmra.sources.options import OpenOptions
 
 # Series of these kinds describe an experiment, and are read only by name or for want of others.

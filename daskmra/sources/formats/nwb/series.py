@@ -1,12 +1,10 @@
 """One NWB time series: its axes, its clock, its units and its channels."""
 
-import hashlib
 import math
 import posixpath
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -15,8 +13,10 @@ from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.catalog import Catalog, Entry, Storage
 from daskmra.sources.conventions import Conventions
-from daskmra.sources.formats.channels import MOST_TIMES, clock
+from daskmra.sources.formats.channels import clock
+from daskmra.sources.observations import MOST_INDEXED
 from daskmra.sources.options import OpenOptions
+from daskmra.sources.readers import digest
 from daskmra.storable import as_text
 
 _ELECTRODES = "general/extracellular_ephys/electrodes"
@@ -186,15 +186,8 @@ def _as_columns(
 
 
 def _seconds(times: Entry, dim: str) -> xr.Variable:
-    if times.shape[0] <= MOST_TIMES:
-        return xr.Variable(dim, times.load(), {"units": "s"})
-    chunks = da.core.normalize_chunks(MOST_TIMES, times.shape)
-    values = da.map_blocks(_read_times, times.storage, chunks=chunks, meta=np.empty(0, times.dtype))
+    values = times.load() if times.shape[0] <= MOST_INDEXED else times.lazily(MOST_INDEXED)
     return xr.Variable(dim, values, {"units": "s"})
-
-
-def _read_times(storage: Storage, block_info: Any = None) -> NDArray[Any]:
-    return storage.read((slice(*block_info[None]["array-location"][0]),))
 
 
 def _channel_labels(series: Series, count: int) -> dict[str, xr.Variable]:
@@ -231,8 +224,3 @@ def _in_units(series: Series, entry: Entry) -> Entry:
     if gain != 1 or series.offset:
         attrs |= {"scale_factor": gain, "add_offset": series.offset}
     return replace(entry, attrs=attrs | ({"units": series.units} if series.units else {}))
-
-
-def digest(values: object) -> str:
-    """Name plain values the same in every release, as a checkpoint needs."""
-    return hashlib.sha256(repr(values).encode()).hexdigest()[:16]

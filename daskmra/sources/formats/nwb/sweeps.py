@@ -14,7 +14,8 @@ from daskmra.rows import Region
 from daskmra.sources.catalog import Entry, Storage
 from daskmra.sources.conventions import Conventions
 from daskmra.sources.formats.channels import clock
-from daskmra.sources.formats.nwb.series import Series, digest
+from daskmra.sources.formats.nwb.series import Series
+from daskmra.sources.readers import digest
 from daskmra.sources.spacing import even_step
 
 _ELECTRODES = "general/intracellular_ephys/"

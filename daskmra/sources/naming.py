@@ -1,5 +1,8 @@
-"""Whether the option `variable` means an array, for formats that list some only on request."""
+"""What an array's path says: whether the option `variable` means it, and whether it is a clock."""
 
+import posixpath
+
+from daskmra.sources.axes import role_of
 from daskmra.sources.options import OpenOptions
 
 
@@ -15,3 +18,7 @@ def is_named(path: str, wanted: str) -> bool:
 def is_meant(path: str, wanted: str) -> bool:
     """Say whether `wanted` names the array, or a group around it."""
     return bool(wanted) and f"/{wanted}/" in f"/{path}/"
+
+
+def is_time_name(path: str) -> bool:
+    return role_of(posixpath.basename(path)) == "samples"
