@@ -12,12 +12,14 @@ from daskmra.reduction.cleaning import Cleaning, Detrend
 from daskmra.reduction.graph import RunOptions
 from daskmra.results.doubts import warn_of_doubts
 from daskmra.results.noise import summarize_noise
-from daskmra.results.recovery import (
-    WaveformJob,
+from daskmra.results.recoverable import (
+    check_classes,
+    check_joint,
     check_not_grouped,
-    check_one_named_law,
+    check_one_law,
     check_recoverable,
 )
+from daskmra.results.recovery import WaveformJob
 from daskmra.results.summary_pass import summarize_rows
 from daskmra.sources.opening import Source, open_source
 from daskmra.sources.options import Columns, Decimal, OpenOptions, Pool
@@ -27,6 +29,8 @@ from daskmra.sources.options import Columns, Decimal, OpenOptions, Pool
 def recover_signal(
     source: Source,
     *,
+    joint: str | None = None,
+    n_classes: int = 1,
     seed: int = 0,
     variable: str | None = None,
     dim: str | int | None = None,
@@ -47,8 +51,8 @@ def recover_signal(
     eta: float | None = None,
     noise_std: float | None = None,
     noise: Source | None = None,
-    distribution: Distribution = "uniform",
-    normalization: Normalization = "linf",
+    distribution: Distribution = "auto",
+    normalization: Normalization = "auto",
     max_iterations: int = 30,
 ) -> xr.Dataset:
     """Recover the hidden signal itself, up to a shift, on the current Dask scheduler.
@@ -57,14 +61,20 @@ def recover_signal(
 
     Args:
         {source}
+        joint: A dimension, such as "channel", whose labels share each row's shift and scale. Their
+            noise may be correlated, and delays between them are kept.
+        n_classes: The number of hidden signals. Several add the dimension `signal_class`, in order
+            of falling `share`.
         seed: Sets the random starts. The same seed gives the same result on any scheduler.
         {reading}
         {cleaning}
         {running}
         {known}
-        distribution: The shape of the law of τ, where a record's scale is 1 − τ: "uniform",
-            "normal", "triangular" or a SciPy distribution.
+        distribution: The shape of the law of τ, where a record's scale is 1 − τ. "auto" is uniform
+            unless the data reject that, and is then learned. "uniform", "normal", "triangular" or a
+            SciPy distribution is forced.
         normalization: The norm that a dilation preserves: "linf" (the height), "l2" or "l1".
+            "auto" is "linf" unless the data reject it, and then learns how height follows length.
         max_iterations: The most steps in fitting each set of rows. A step reads them once.
 
     Returns:
@@ -81,15 +91,16 @@ def recover_signal(
     arguments = dict(locals())
     seed = check_integer("seed", seed, least=0)
     max_iterations = check_integer("max_iterations", max_iterations, least=1)
+    n_classes = check_integer("n_classes", n_classes, least=1)
     fit, opening = options_among(arguments, FitOptions), options_among(arguments, OpenOptions)
-    # The likelihood reads every row, so the estimate that guides it must too.
-    cleaning = options_among(arguments, Cleaning, keep_outliers=True)
-    run = options_among(arguments, RunOptions)
-    check_one_named_law(fit.laws)
+    cleaning, run = options_among(arguments, Cleaning), options_among(arguments, RunOptions)
+    check_one_law(fit.laws)
     check_not_grouped(source)
 
     opened = open_source(source, opening)
     check_recoverable(opened, fit)
+    check_joint(opened, joint)
+    check_classes(n_classes, opened.n_rows)
     summary = summarize_rows(opened, cleaning, run)
     floor = summarize_noise(noise, like=summary.attrs, opening=opening, run=run)
     job = WaveformJob(
@@ -100,6 +111,8 @@ def recover_signal(
         run=run,
         seed=seed,
         max_iterations=max_iterations,
+        joint=joint,
+        n_classes=n_classes,
     )
     result = job.waveform(summary)
     warn_of_doubts(result)

@@ -58,6 +58,16 @@ def clean_rows(rows: NDArray[Any], first_row: int, cleaning: Cleaning) -> NDArra
     return values
 
 
+def clean_jointly(rows: NDArray[Any], first_row: int, cleaning: Cleaning) -> NDArray[np.float64]:
+    """The same for (rows, channels, samples), where a row is usable if all its channels are."""
+    if cleaning.skip_invalid:
+        rows = rows[valid_rows(rows, cleaning).all(axis=1)]
+    try:
+        return clean_rows(rows.reshape(-1, rows.shape[-1]), 0, cleaning).reshape(rows.shape)
+    except InvalidRowError as error:
+        raise InvalidRowError(first_row + error.row // rows.shape[1], error.fault) from None
+
+
 def valid_rows(values: NDArray[Any], cleaning: Cleaning) -> NDArray[np.bool_]:
     """Mark the records, along the last axis, that can be counted."""
     finite = np.isfinite(values)

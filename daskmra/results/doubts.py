@@ -68,6 +68,10 @@ _OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
         "Two independent halves of the rows do not give the same signal, so it may be made of "
         "noise. Add observations, or see whether another seed (--seed) gives the same."
     ),
+    "imprecise": (
+        "The signal's expected error is over a seventh of its size: see signal_lower and "
+        "signal_upper. Add observations."
+    ),
     "not_converged": (
         "The fit of the signal did not converge. Raise max_iterations (--max-iterations). If that "
         "does not help, the signal is too long and detailed for dilations this wide."

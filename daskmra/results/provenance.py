@@ -8,11 +8,11 @@ import xarray as xr
 
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.results.notes import NOT_CUT
-from daskmra.results.variables import VARIABLES, Axis, format_attrs
+from daskmra.results.variables import EVERYWHERE, Axis, format_attrs
 from daskmra.sources.observations import Observations
 from daskmra.storable import plain_attrs, plain_label
 
-_OUR_NAMES = {*VARIABLES, *(dim for variable in VARIABLES.values() for dim in variable.dims)}
+_OUR_NAMES = {*EVERYWHERE, *(dim for variable in EVERYWHERE.values() for dim in variable.dims)}
 # True of the recordings' values, and false of a spectrum.
 _ABOUT_VALUES = ("units", "valid_min", "valid_max", "valid_range", "actual_range", "daskmra_")
 

@@ -1,7 +1,6 @@
-"""Recovering a waveform for each label, guided by the estimate of its spectrum."""
+"""Recovering a waveform for each label, from the rows' average and the estimate of their power."""
 
 import json
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,28 +9,29 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskmra.errors import DaskmraError
-from daskmra.inversion.adaptive import MAX_SAMPLES
-from daskmra.inversion.options import FitOptions, Laws
+from daskmra.execution import one_blas_thread
+from daskmra.inversion.options import FitOptions
 from daskmra.progress import progress_bar
-from daskmra.reduction.cleaning import Cleaning, clean_rows
+from daskmra.reduction.cleaning import Cleaning, clean_jointly
 from daskmra.reduction.graph import RunOptions
-from daskmra.results.continuous import check_is_cut
 from daskmra.results.estimate import estimate_from
-from daskmra.results.labels import each_label
+from daskmra.results.guides import given_noise, guide_from, leading_mixtures, strength_of
+from daskmra.results.labels import Where, each_label
 from daskmra.results.noise import matched_noise
-from daskmra.results.summary import detrend_of
+from daskmra.results.provenance import label_name
+from daskmra.results.recoverable import check_count
 from daskmra.results.summary_pass import summarize_rows
 from daskmra.results.variables import Axis, format_attrs
-from daskmra.results.waveform import label_waveforms
-from daskmra.sources.groups import Groups
+from daskmra.results.waveform import Outcome, label_waveforms
 from daskmra.sources.observations import Observations
-from daskmra.waveform.guide import Guide
-from daskmra.waveform.passes import Passes
-from daskmra.waveform.recovery import Recovery, recover
+from daskmra.waveform.guide import Given
+from daskmra.waveform.passes import Passes, Selection
+from daskmra.waveform.recovery import recover, sample_size
+from daskmra.waveform.sample import Average, Sample, unit_of
+from daskmra.waveform.search import Leads
+from daskmra.waveform.shapes import Real
+from daskmra.waveform.window import Window
 
-# Each half must have enough rows for an estimate of its own.
-MIN_ROWS = 32
 _OF_SPECTRA_ONLY = {
     "method",
     "smoothing",
@@ -52,111 +52,118 @@ class WaveformJob:
     run: RunOptions
     seed: int
     max_iterations: int
+    joint: str | None
+    n_classes: int
 
     def waveform(self, summary: xr.Dataset) -> xr.Dataset:
         """Return the labelled waveform, given the summary of the rows."""
-        _check_count(int(summary["n_observations"].min()))
+        check_count(int(summary["n_observations"].min()))
         noise = None if self.noise is None else matched_noise(summary, self.noise)
-        estimate = estimate_from(summary, noise, self.fit)
-        recoveries = [
+        joint = self.joint and label_name(self.joint)
+        apart = summary.isel({joint: 0}, drop=True) if joint else summary
+        outcomes = [
             self._recover(
-                rows=self.opened.values[:, *where.values()] if where else self.opened.values,
-                estimate=estimate.isel(where),
+                rows=rows_at(self.opened, where),
+                summary=summary.isel(where),
                 noise=None if noise is None else noise.isel(where, missing_dims="ignore"),
             )
-            for where in each_label(summary)
+            for where in each_label(apart)
         ]
-        options = json.loads(estimate.attrs["options"])
+        options = json.loads(summary.attrs["options"]) | self.fit.recorded()
         options = {name: value for name, value in options.items() if name not in _OF_SPECTRA_ONLY}
-        options |= {"seed": self.seed, "max_iterations": self.max_iterations}
-        result = label_waveforms(recoveries, estimate, self.opened)
+        options |= {
+            "noise": None if noise is None else noise.attrs["source"],
+            "seed": self.seed,
+            "max_iterations": self.max_iterations,
+            "joint": joint,
+            "n_classes": self.n_classes,
+        }
+        result = label_waveforms(outcomes, summary, self.opened, joint, self.n_classes)
         return result.assign_attrs(format_attrs("waveform"), options=json.dumps(options))
 
-    def _recover(self, rows: da.Array, estimate: xr.Dataset, noise: xr.Dataset | None) -> Recovery:
-        guide = _guide(estimate, self.fit)
-        if guide is None:
-            return _nothing(self.opened.n_samples, self.fit)
-        passes = Passes(rows, partial(clean_rows, cleaning=self.cleaning), self.run.timeout)
-        halves = [self._guide_from(passes.half(half), noise) for half in range(2)]
+    def _recover(self, rows: da.Array, summary: xr.Dataset, noise: xr.Dataset | None) -> Outcome:
+        passes = Passes(rows, partial(clean_jointly, cleaning=self.cleaning), self.run.timeout)
+        every, axis = Selection(passes.n_rows), Axis.of(summary)
+        values = passes.sample(every.thinned(sample_size(passes) // 2))
+        check_count(len(values))
+        passes.unit = unit = unit_of(values)
+        pilot = Sample(values / unit[:, None])
+        given = Given(
+            eta=self.fit.eta,
+            noise=given_noise(self.fit.noise_std, noise, unit, axis),
+            dilations=self.fit.laws.at({}),
+            n_classes=self.n_classes,
+            keeps_baseline=self.cleaning.detrend is None,
+            n_trends=2 if self.cleaning.detrend == "linear" else 1,
+        )
+        halves = [replace(every, half=half) for half in range(2)]
+        averages = [passes.average(half, pilot.energy_limit) for half in halves]
+        check_count(2 * min(average.n_rows for average in averages))
+        whole = Average.of_parts(averages)
+        with one_blas_thread():
+            scatter = pilot.scatter(given.n_trends)
+            is_locked = whole.shows_a_signal(Window(*[axis.n_samples] * 2, given.n_trends, scatter))
+            mixtures = leading_mixtures(pilot, unit)
+
+        if self.joint is None:
+            estimate, mixture = estimate_from(summary, noise, self.fit), mixtures[0]
+        else:
+            noise = None
+            estimates = [self._estimate(rows, mixture, noise) for mixture in mixtures]
+            best = int(np.argmax([strength_of(estimate) for estimate in estimates]))
+            estimate, mixture = estimates[best], mixtures[best]
+        # The mixture has a norm of 1 in the data's units, and a variance near 1 in working ones.
+        size = float(np.linalg.norm(mixture * unit))
+        guide = guide_from(estimate, given, size)
+        outcome = Outcome(estimate, whole.n_rows, (given.noise or scatter).in_units(unit), given)
+        if guide is None and not is_locked:
+            return outcome
+
+        own = [
+            guide and guide_from(self._estimate(passes.rows_of(half), mixture, noise), given, size)
+            for half in halves
+        ]
+        seeds = np.random.SeedSequence(self.seed).spawn(2)
+        leads = [
+            Leads(
+                guide=own[i] if is_locked else own[i] or guide,
+                average=averages[i] if is_locked else None,
+                mixture=mixture * unit / size,
+                seed=seeds[i],
+            )
+            for i in range(2)
+        ]
         title = "Recovering the signal from"
         with progress_bar(title, passes.n_rows, show=self.run.progress) as advance:
-            report = _in_rows(advance, passes.n_rows)
-            return recover(passes, guide, halves, self.seed, self.max_iterations, report)
+            found = recover(
+                passes,
+                leads,
+                guide,
+                given,
+                max_iterations=self.max_iterations,
+                report=_in_rows(advance, passes.n_rows),
+            )
+        if not (is_locked or all(own)):
+            # A half that borrowed the whole's guide is not independent of the other.
+            found = replace(found, reproducibility=np.nan * found.reproducibility)
+        return replace(outcome, recovery=found.in_units(unit))
 
-    def _guide_from(self, half: da.Array, noise: xr.Dataset | None) -> Guide | None:
+    def _estimate(self, rows: da.Array, mixture: Real, noise: xr.Dataset | None) -> xr.Dataset:
+        """Estimate the power of some rows, or of one mixture of their channels."""
+        if rows.ndim == 3:
+            rows = rows.rechunk({1: -1}).map_blocks(
+                partial(np.matmul, mixture), drop_axis=1, meta=np.empty((0, 0))
+            )
         dims = (self.opened.dims[0], self.opened.dims[-1])
-        own = replace(self.opened, data=half, dims=dims, coords={}, read_row_labels=dict)
+        own = replace(self.opened, data=rows, dims=dims, coords={}, read_row_labels=dict)
         summary = summarize_rows(own, self.cleaning, replace(self.run, progress=False))
-        _check_count(2 * int(summary["n_observations"]))
-        return _guide(estimate_from(summary, noise, self.fit), self.fit)
+        return estimate_from(summary, noise, self.fit)
 
 
-def check_one_named_law(laws: Laws) -> None:
-    if laws.labels:
-        raise DaskmraError(
-            f"A signal is recovered under one law; got {laws.labels}. Compare them with estimate, "
-            "and give the one of least misfit."
-        )
-    if any(law.learns_law or law.learns_exponent for law in laws):
-        raise DaskmraError(
-            "A signal is recovered under a named law; got 'auto'. See which one is near the "
-            "scale_density and amplitude_exponent of estimate, and give that."
-        )
-
-
-def check_not_grouped(source: object) -> None:
-    if isinstance(source, Groups):
-        raise DaskmraError(
-            "recover_signal takes one set of observations, not groups. Call it on each group, "
-            "as in groups.map(daskmra.recover_signal, shortcut=False)."
-        )
-
-
-def check_recoverable(opened: Observations, fit: FitOptions) -> None:
-    check_is_cut(opened)
-    if (n_samples := opened.n_samples) > MAX_SAMPLES:
-        raise DaskmraError(
-            f"Records of {n_samples:,} samples are too long to recover a signal from: the limit "
-            f"is {MAX_SAMPLES:,}. Crop or decimate them; a continuous recording has to be cut into "
-            "events first."
-        )
-    fit.check_size(n_samples)
-    _check_count(opened.n_rows)
-
-
-def _check_count(n_rows: int) -> None:
-    if n_rows < MIN_ROWS:
-        raise DaskmraError(
-            f"Too few usable rows to recover a signal from: it takes {MIN_ROWS}, shared evenly "
-            f"between two halves, and here they come to {n_rows}. Add observations; a continuous "
-            "recording has to be cut into events first."
-        )
-
-
-def _guide(estimate: xr.Dataset, fit: FitOptions) -> Guide | None:
-    """Return what an estimate tells the recovery, or None if it found no signal."""
-    axis = Axis.of(estimate)
-    power, lower, floor = (
-        estimate[name].values / axis.dx**2 for name in ("power", "power_lower", "noise_power")
-    )
-    if not power[1 : (axis.n_samples + 1) // 2].any():
-        return None
-    return Guide.of(
-        axis.n_samples,
-        power,
-        lower,
-        floor,
-        eta=float(estimate["eta"]),
-        eta_std=float(estimate["eta_std"]),
-        gain_std=float(estimate["gain_std"]),
-        detrend=detrend_of(estimate),
-        dilations=fit.laws.at({}),
-    )
-
-
-def _nothing(n_samples: int, fit: FitOptions) -> Recovery:
-    eta = math.nan if fit.eta is None else fit.eta
-    return Recovery(np.zeros(n_samples), np.zeros((2, n_samples)), eta, math.nan, converged=False)
+def rows_at(opened: Observations, where: Where) -> da.Array:
+    """Return the rows at one label, with any dimension that `where` leaves out kept whole."""
+    index = [where.get(label_name(dim), slice(None)) for dim in opened.dims[1:-1]]
+    return opened.values[:, *index] if where else opened.values
 
 
 def _in_rows(advance: Callable[[int], None], n_rows: int) -> Callable[[float], None]:

@@ -11,7 +11,7 @@ from daskmra._version import __version__
 from daskmra.errors import DaskmraError
 
 Kind = Literal["summary", "estimate", "waveform"]
-FORMAT_VERSIONS: dict[Kind, int] = {"summary": 2, "estimate": 2, "waveform": 1}
+FORMAT_VERSIONS: dict[Kind, int] = {"summary": 2, "estimate": 2, "waveform": 2}
 KINDS = tuple(FORMAT_VERSIONS)
 Quantity = Literal["amplitude", "power", "power squared", "frequency", "omega", "position"]
 
@@ -25,7 +25,8 @@ class Variable:
     quantity: Quantity | None = None
 
 
-VARIABLES = {
+# A user's label never takes one of these names, in any result.
+EVERYWHERE = {
     "frequency": Variable("frequency", _SPECTRUM, "frequency"),
     "omega": Variable("angular frequency", _SPECTRUM, "omega"),
     "x": Variable("position", ("x",), "position"),
@@ -86,6 +87,39 @@ VARIABLES = {
     "many_outliers": Variable("too many rows were set aside for all to be artefacts"),
     "near_nyquist": Variable("the signal has energy near the Nyquist frequency"),
 }
+_OF_A_WAVEFORM = {
+    "signal_lower": Variable(
+        "lower end of the pointwise 95% interval of signal", ("x",), "amplitude"
+    ),
+    "signal_upper": Variable(
+        "upper end of the pointwise 95% interval of signal", ("x",), "amplitude"
+    ),
+    "baseline": Variable("constant in signal that neither moves nor stretches", (), "amplitude"),
+    "signal_class": Variable("number of the hidden signal"),
+    "share": Variable("share of the rows with a signal that hold this one"),
+    "empty_share": Variable("share of the sound rows that hold no signal"),
+    "mean_shift": Variable("mean of the rows' shifts", (), "position"),
+    "shift_std": Variable("standard deviation of the rows' shifts", (), "position"),
+    "trial_shift": Variable("shift of a row whose scale is 1", ("trial_shift",), "position"),
+    "shift_probability": Variable("probability of each shift", ("trial_shift",)),
+    "shift_per_scale": Variable("shift that goes with a unit of scale", (), "position"),
+    "wraps": Variable("what leaves one end of a row comes in at the other"),
+    "whole_shifts": Variable("every shift is a whole number of samples"),
+    "imprecise": Variable("the signal's expected error is large"),
+    "signal_margin": Variable(
+        "hidden signal past the window's end, and then before its start",
+        ("margin_sample",),
+        "amplitude",
+    ),
+    "fold_deviation": Variable(
+        "change in the signal when a fold of the rows is left out",
+        ("row_fold", "wide_sample"),
+        "amplitude",
+    ),
+    "noise_covariance": Variable("covariance of the usual noise at each lag", ("noise_lag",)),
+    "row_statistics": Variable("what the signal leaves of a usual row", ("row_statistic",)),
+}
+VARIABLES = EVERYWHERE | _OF_A_WAVEFORM
 
 
 @dataclass(frozen=True)

@@ -1,72 +1,227 @@
 """Labelling recovered waveforms, and judging them against the power estimate."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from daskmra.results.labels import each_label
+from daskmra.inversion.adaptive import SCALES
 from daskmra.results.provenance import label_name
 from daskmra.results.variables import Axis
+from daskmra.results.waveform_model import (
+    ROW_STATISTICS,
+    class_variables,
+    model_variables,
+    trial_shifts,
+)
 from daskmra.sources.observations import Observations
 from daskmra.storable import plain_label
-from daskmra.waveform.recovery import Recovery
-from daskmra.waveform.shapes import aligned
+from daskmra.waveform.answer import Recovery
+from daskmra.waveform.guide import Given
+from daskmra.waveform.levels import Levels
+from daskmra.waveform.model import Model, Template
+from daskmra.waveform.noise import Noise
+from daskmra.waveform.shapes import Real, aligned, resized
+from daskmra.waveform.shift_law import ShiftLaw
+from daskmra.waveform.window import Window
 
 # Halves less alike than this leave the whole with an error above about 0.15.
 REPRODUCIBLE = 0.95
+# The same error, where it is the interval that shows it.
+_IMPRECISE = 1 / 7
 # Beyond chance, the waveform and the power estimate may differ by this much in η and in energy.
 _MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
+_Z_95 = 1.959964
 
-_FROM_THE_ESTIMATE = (
-    *("n_observations", "n_skipped", "noise_std", "gain_std"),
-    *("no_signal", "eta_unidentified", "noise_unidentified", "wrong_distribution", "near_nyquist"),
-)
+_BY_CHANNEL = {
+    *("signal", "signal_lower", "signal_upper", "half_signal", "true_signal", "power", "baseline"),
+    *("noise_power", "noise_std", "signal_margin", "fold_deviation", "noise_covariance"),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What was found at one label, in the data's units.
+
+    Attributes:
+        estimate: Of the rows' power, or of that of one mixture of their channels.
+        noise: What stands for it if there is no `recovery`, because no signal was found.
+    """
+
+    estimate: xr.Dataset
+    n_rows: int
+    noise: Noise
+    given: Given
+    recovery: Recovery | None = None
 
 
 def label_waveforms(
-    recoveries: list[Recovery], estimate: xr.Dataset, opened: Observations
+    outcomes: list[Outcome],
+    summary: xr.Dataset,
+    opened: Observations,
+    joint: str | None,
+    n_classes: int,
 ) -> xr.Dataset:
-    axis, counts = Axis.of(estimate), estimate["n_observations"]
-    result = estimate[list(_FROM_THE_ESTIMATE)]
+    axis, counts = Axis.of(summary), summary["n_observations"]
+    apart = {dim: size for dim, size in counts.sizes.items() if dim != joint}
     samples = _sample_name(opened.dims[-1])
+    found = [_variables(outcome, axis, opened) for outcome in outcomes]
+    variables = {}
+    for by_class in (True, False):
+        for name in found[0][by_class]:
+            values = np.array([one[by_class][name] for one in found])
+            channels = [joint, f"other_{joint}"][
+                : (name in _BY_CHANNEL) + (name == "noise_covariance")
+            ]
+            own = ["signal_class"] * by_class + channels
+            variable = axis.label(
+                name, values.reshape((*apart.values(), *values.shape[1:])), (*apart, *map(str, own))
+            )
+            unused = ["signal_class"] * (n_classes == 1) + (
+                [] if joint else list(map(str, channels))
+            )
+            variable = variable.isel(dict.fromkeys(unused, 0), missing_dims="ignore")
+            dims = [samples if dim == "x" else dim for dim in variable.dims]
+            variables[name] = xr.Variable(dims, variable.data, variable.attrs)
+    if n_classes == 1:
+        del variables["share"]
+    if not variables["fold_deviation"].values.any():
+        del variables["fold_deviation"]
 
-    def add(name: str, values: list[Any]) -> None:
-        stacked = np.reshape(values, counts.shape + np.shape(values[0]))
-        variable = axis.label(name, stacked, counts.dims)
-        dims = [*variable.dims[:-1], samples] if np.ndim(values[0]) else variable.dims
-        result[name] = xr.Variable(dims, stacked, variable.attrs)
+    coords = _sample_coords(opened, samples, axis) | axis.frequency_coords()
+    coords |= {
+        "scale": axis.label("scale", SCALES),
+        "trial_shift": axis.label("trial_shift", axis.dx * trial_shifts(axis.n_samples)),
+        "row_statistic": xr.Variable("row_statistic", np.array(ROW_STATISTICS)),
+    }
+    if n_classes > 1:
+        coords["signal_class"] = axis.label("signal_class", np.arange(n_classes), ("signal_class",))
+    if joint in counts.coords:
+        coords[f"other_{joint}"] = xr.Variable(f"other_{joint}", counts[joint].values)
+    for name, label in counts.coords.variables.items():
+        coords[f"source_{name}" if name in variables or name in coords else str(name)] = label
+    ordered = {"signal": variables.pop("signal")} | variables
+    return xr.Dataset(ordered, coords, summary.attrs)
 
-    found = [bool(recovery.signal.any()) for recovery in recoveries]
-    for name in ("signal", "half_signal", "eta", "converged", "reproducibility"):
-        add(name, [getattr(recovery, name) for recovery in recoveries])
-    add("no_signal", [not is_found for is_found in found])
-    parts = [estimate.isel(where) for where in each_label(estimate)]
-    add("poor_fit", [_fits_poorly(*pair) for pair in zip(recoveries, parts, strict=True)])
+
+def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool, dict[str, Any]]:
+    """Return one label's variables, by whether they lie along the classes, and with channels."""
+    recovery, n = outcome.recovery or _nothing(outcome, axis.n_samples), axis.n_samples
+    model, baseline = recovery.model, recovery.baseline[:, None]
+    signals = resized(model.signals, n)
+    described = [class_variables(template, model, axis.dx) for template in model.templates]
+    by_class: dict[str, Any] = {
+        "signal": signals + baseline,
+        "signal_lower": signals + baseline - _Z_95 * recovery.signal_std,
+        "signal_upper": signals + baseline + _Z_95 * recovery.signal_std,
+        "half_signal": np.moveaxis(recovery.half_signals, 0, -2),
+        "reproducibility": recovery.reproducibility,
+        "power": abs(np.fft.rfft(signals + baseline) * axis.dx) ** 2,
+        **{name: [one[name] for one in described] for name in described[0]},
+    }
     if (truth := opened.truth.get("true_signal")) is not None:
-        add("true_signal", [aligned(np.asarray(truth), r.signal) for r in recoveries])
-    unsure = [not recovery.reproducibility >= REPRODUCIBLE for recovery in recoveries]
-    add("poor_reproducibility", list(np.logical_and(found, unsure)))
+        by_class["true_signal"] = [[aligned(np.asarray(truth), one) for one in s] for s in signals]
+    if outcome.recovery is None:
+        unknown = ("gain_std", "scale_density", "mean_shift", "shift_std", "share")
+        by_class |= {name: np.nan * np.array(by_class[name]) for name in unknown}
+        by_class["eta"] = [math.nan if outcome.given.eta is None else outcome.given.eta] * len(
+            signals
+        )
+    noise = model.window.noise
+    level = 1 if outcome.given.noise else recovery.mean_level
+    shared = {
+        "n_observations": outcome.n_rows,
+        "n_skipped": opened.n_rows - outcome.n_rows,
+        "n_outliers": recovery.n_outliers,
+        "noise_std": np.sqrt(level * np.diag(noise.covariance[0])),
+        "noise_power": level * noise.power(n) * n * axis.dx**2,
+        "noise_level_std": recovery.level_std,
+        "baseline": recovery.baseline,
+        "converged": recovery.converged,
+        **_flags(outcome, signals, axis),
+        **model_variables(model),
+    }
+    return {True: by_class, False: shared}
 
+
+def _nothing(outcome: Outcome, n: int) -> Recovery:
+    shape = outcome.given.n_classes, outcome.noise.n_channels, n
+    template = Template(
+        signal=np.zeros(shape[1:]),
+        band=0.5,
+        eta=0.0,
+        scales=outcome.given.dilations,
+        shifts=ShiftLaw(n),
+        exponent=outcome.given.dilations.amplitude_exponent,
+        share=1e-9,
+    )
+    window = Window(n, n, 1, outcome.noise)
+    return Recovery(
+        model=Model(
+            templates=(template,) * shape[0], window=window, levels=Levels(n, 0.0, burst_spread=0.0)
+        ),
+        baseline=np.zeros(shape[1]),
+        signal_std=np.full(shape, np.nan),
+        half_signals=np.zeros((2, *shape)),
+        reproducibility=np.full(shape[0], np.nan),
+        n_outliers=int(outcome.estimate["n_outliers"]),
+        mean_level=1.0,
+        level_std=float(outcome.estimate["noise_level_std"]),
+        converged=False,
+        is_guided=False,
+        tells_eta=True,
+        rejects_law=False,
+    )
+
+
+def _flags(outcome: Outcome, signals: Real, axis: Axis) -> dict[str, bool]:
+    """The estimate's doubts count for as long as the fit leans on it."""
+    estimate, recovery = outcome.estimate, outcome.recovery
+    names = ("eta_unidentified", "noise_unidentified", "wrong_distribution", "poor_fit")
+    flags = dict.fromkeys([*names, "near_nyquist", "poor_reproducibility", "imprecise"], False)
+    if recovery is None:
+        return flags | {"no_signal": True}
+    is_guided = recovery.is_guided
+    is_reproducible = bool((recovery.reproducibility >= REPRODUCIBLE).all())
+    errors = np.linalg.norm(recovery.signal_std, axis=(1, 2)) / np.linalg.norm(signals, axis=(1, 2))
+    return {
+        "no_signal": False,
+        "eta_unidentified": not recovery.tells_eta
+        and (not is_guided or bool(estimate["eta_unidentified"])),
+        "noise_unidentified": is_guided and bool(estimate["noise_unidentified"]),
+        "wrong_distribution": recovery.rejects_law
+        or (is_guided and bool(estimate["wrong_distribution"])),
+        "poor_fit": is_guided
+        and (
+            bool(estimate["poor_fit"])
+            or (is_reproducible and _fits_poorly(recovery, signals[0, 0], estimate, axis))
+        ),
+        "near_nyquist": bool(estimate["near_nyquist"]),
+        "poor_reproducibility": not is_reproducible,
+        "imprecise": is_reproducible and bool(errors.max() > _IMPRECISE),
+    }
+
+
+def _fits_poorly(recovery: Recovery, signal: Real, estimate: xr.Dataset, axis: Axis) -> bool:
+    """Rows that share a spectrum but not a waveform average to less energy than each one holds."""
+    fitted = estimate["residual"].notnull().values & (estimate["frequency"].values > 0)
+    energy = abs(np.fft.rfft(signal) * axis.dx) ** 2 @ fitted
+    likeliest, least = (estimate[name].values @ fitted for name in ("power", "power_lower"))
+    gap = abs(recovery.model.templates[0].eta - estimate["eta"]) - 3 * estimate["eta_std"]
+    return bool(energy < min(least, (1 - _MOST_ENERGY_LOST) * likeliest) or gap > _MOST_ETA_GAP)
+
+
+def _sample_coords(opened: Observations, samples: str, axis: Axis) -> dict[str, xr.Variable]:
     positions = {
         _sample_name(name): plain_label(label.compute())
         for name, label in opened.coords.items()
         if label.dims == opened.dims[-1:]
     } or {samples: axis.label("x", np.arange(axis.n_samples) * axis.dx)}
-    return result[["signal", *(name for name in result if name != "signal")]].assign_coords(
-        {name: (samples, label.data, label.attrs) for name, label in positions.items()}
-    )
-
-
-def _fits_poorly(recovery: Recovery, estimate: xr.Dataset) -> bool:
-    """Rows that share a spectrum but not a waveform average to less energy than each one holds."""
-    if estimate["poor_fit"] or not recovery.reproducibility >= REPRODUCIBLE:
-        return bool(estimate["poor_fit"])
-    fitted = estimate["residual"].notnull().values & (estimate["frequency"].values > 0)
-    energy = abs(np.fft.rfft(recovery.signal) * Axis.of(estimate).dx) ** 2 @ fitted
-    likeliest, least = (estimate[name].values @ fitted for name in ("power", "power_lower"))
-    gap = abs(recovery.eta - estimate["eta"]) - 3 * estimate["eta_std"]
-    return bool(energy < min(least, (1 - _MOST_ENERGY_LOST) * likeliest) or gap > _MOST_ETA_GAP)
+    return {
+        name: xr.Variable(samples, label.data, label.attrs) for name, label in positions.items()
+    }
 
 
 def _sample_name(name: str) -> str:

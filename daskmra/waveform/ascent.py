@@ -1,89 +1,138 @@
-"""Climbing the posterior with L-BFGS, for which EM's sums are the gradient."""
+"""Climbing the posterior of the signals with L-BFGS, for which EM's sums are the gradient."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from daskmra.waveform.likelihood import Evidence, Model
+from daskmra.waveform.draws import Draws
+from daskmra.waveform.guide import Given
+from daskmra.waveform.likelihood import Evidence, Tally
+from daskmra.waveform.model import Model, Template
 from daskmra.waveform.prior import Prior
 from daskmra.waveform.scaling import Rescaling
-from daskmra.waveform.shapes import Real, aligned, angular_frequencies, filtered, stretched
+from daskmra.waveform.shapes import (
+    Real,
+    aligned,
+    derivative,
+    filtered,
+    mixed,
+    positions,
+    stretched,
+)
 
 # Past steps kept. More know the curvature in more directions, and from further back on the hill.
 _MEMORY = 16
-# The summit is reached when a step promises less log posterior, or less relative change. Lower
-# values spend passes over the rows on changes within the noise; higher ones stop short.
-_LEAST_GAIN, _LEAST_CHANGE = 2.0, 1e-3
+# The summit is reached when a step promises less log posterior, in all or for each parameter, or
+# less relative change. Lower values spend passes on changes within the noise; higher stop short.
+_LEAST_GAIN, _LEAST_GAIN_EACH, _LEAST_CHANGE = 2.0, 0.01, 1e-3
 # As shares of the signal: the longest step, and one too long for its slopes to give its gain. A
 # higher first overshoots more often; a lower second lets rescaling blur the gain of more steps.
 _MOST_CHANGE, _LONG_STEP = 0.4, 0.1
 # For each row. A past step that met less is ignored. More slows the climb along flat directions.
 _LEAST_CURVATURE = 0.005
+# The folds are renewed if they have moved by this share. Less chases rows that waver.
+_STALE_FOLDS = 0.6
+
+# Past steps, each with the fall in gradient a row along it.
+History = tuple[tuple[Real, Real], ...]
 
 
-class Weigh(Protocol):
-    """Sums a model's evidence over a fixed set of rows."""
+class Rows(Protocol):
+    """A fixed set of rows, in memory or behind Dask."""
 
-    def __call__(self, model: Model, *, with_gradient: bool = True) -> Evidence: ...
+    def weigh(self, model: Model, *, with_slopes: bool = True) -> Evidence: ...
+
+    def draws(self, model: Model) -> Draws:
+        """Draw for a sample of the rows that is of bounded size."""
 
 
 @dataclass(frozen=True)
 class Climb:
-    """A model, its evidence, and past steps with the fall in gradient a row along each."""
+    """A model and its evidence.
+
+    Attributes:
+        n_steps: The times that the last ascent weighed the rows.
+    """
 
     model: Model
     evidence: Evidence
-    history: tuple[tuple[Real, Real], ...] = ()
+    history: History = ()
+    priors: tuple[Prior, ...] = ()
     converged: bool = False
+    n_steps: int = 0
+
+    @classmethod
+    def at(cls, model: Model, rows: Rows, history: History = ()) -> "Climb":
+        return cls(model, rows.weigh(model), history)
+
+    @property
+    def parts(self) -> list[tuple[Template, Tally]]:
+        return list(zip(self.model.templates, self.evidence.tallies, strict=True))
+
+    @property
+    def freedom(self) -> float:
+        return sum(prior.freedom for prior in self.priors)
+
+    @property
+    def merit(self) -> float:
+        """The log likelihood to expect on as many new rows. Folds already give that."""
+        return self.evidence.log_likelihood - (0 if self.model.has_folds else self.freedom)
+
+    def with_priors(self) -> "Climb":
+        return replace(self, priors=tuple(Prior.learn(*part, self.model) for part in self.parts))
+
+    def pull(self, signals: Real) -> Real:
+        return np.array([p.pull(s) for p, s in zip(self.priors, signals, strict=True)])
+
+    def spread(self, gradients: Real) -> Real:
+        return np.array([p.spread(g) for p, g in zip(self.priors, gradients, strict=True)])
 
 
-def ascend(climb: Climb, weigh: Weigh, *, steps: int, learning_steps: int) -> Climb:
-    """Call `weigh` at most `steps` times. The prior is held still after `learning_steps`."""
+def ascend(climb: Climb, rows: Rows, given: Given, *, steps: int, learning_steps: int) -> Climb:
+    """Weigh the rows at most `steps` times. The prior is held still after `learning_steps`."""
     # With no past steps to show the curvature, the first tends to overshoot.
-    prior, caution = None, 1.0 if climb.history else 0.5
+    caution = 1.0 if climb.history else 0.5
     for step in range(steps + 1):
-        model, evidence = climb.model, climb.evidence
-        if prior is None or step < learning_steps:
-            prior = Prior.learn(model.signal, evidence, model.guide)
-        rescaling = Rescaling.wanted(model, evidence)
-        held = _held_directions(model, with_stretch=rescaling is not None)
-        slope = _without(held, evidence.gradient - prior.pull(model.signal))
-        move = _direction(climb, prior, held, slope)
-        change = np.linalg.norm(move) / np.linalg.norm(model.signal)
-        if rescaling is not None and not rescaling.is_notable:
-            rescaling = None
-        if rescaling is None and (slope @ move / 2 < _LEAST_GAIN or change < _LEAST_CHANGE):
-            return replace(climb, converged=True)
-        if step == steps:
-            break
-
-        move *= caution / max(1, change / _MOST_CHANGE)
-        trial, history = replace(model, signal=model.signal + move), climb.history
-        if rescaling is not None:
-            trial = rescaling.apply(trial)
-        found = weigh(trial)
-        gradient = found.gradient
-        if rescaling is not None:
-            gradient = stretched(gradient, 1 / rescaling.stretch)
-        history = (*history[1 - _MEMORY :], (move, (evidence.gradient - gradient) / evidence.count))
-        # The slopes at both ends give the gain, free of what rescaling did to the likelihood.
-        gain = (slope + gradient - prior.pull(model.signal + move)) @ move / 2
-        if np.linalg.norm(move) > _LONG_STEP * np.linalg.norm(model.signal):
-            penalty = prior.pull(move) @ (model.signal + move / 2)
-            gain = found.log_likelihood - evidence.log_likelihood - penalty
-        if gain < 0:
-            climb, caution = Climb(model, evidence, history), caution / 2
-            continue
-        if rescaling is not None:
-            history = tuple(
-                (rescaling.carry(m, model), rescaling.carry(f, model)) for m, f in history
-            )
-        climb, caution = Climb(trial, found, history), min(2 * caution, 1.0)
-    return replace(climb, converged=False)
+        if not climb.priors or step < learning_steps:
+            climb = climb.with_priors()
+        model = climb.model
+        rescalings = [Rescaling.wanted(*part, given, model.guide) for part in climb.parts]
+        held = _held_directions(model, rescalings)
+        slope = _without(held, climb.evidence.gradient - climb.pull(model.signals))
+        move = _direction(climb, held, slope)
+        change = _norm(model, move) / _norm(model, model.signals)
+        rescalings = [one if one and one.is_notable else None for one in rescalings]
+        trial, is_stale = with_fresh_folds(climb)
+        least_gain = max(_LEAST_GAIN, _LEAST_GAIN_EACH * climb.freedom)
+        is_small = np.vdot(slope, move) / 2 < least_gain or change < _LEAST_CHANGE
+        if is_small and not (any(rescalings) or is_stale):
+            return replace(climb, converged=True, n_steps=step)
+        if step < steps:
+            move *= caution / max(1, change / _MOST_CHANGE)
+            climb, gain = _step(climb, trial, rows, slope, move, rescalings)
+            if gain < 0 and (is_stale or is_small):
+                # The step was for the folds or the scale, which its gain does not count.
+                climb = _step(climb, trial, rows, slope, 0 * move, rescalings)[0]
+            caution = caution / 2 if gain < 0 else min(2 * caution, 1.0)
+    return replace(climb, converged=False, n_steps=steps)
 
 
-def best_turn(climb: Climb, weigh: Weigh) -> Climb:
+def with_fresh_folds(climb: Climb) -> tuple[Model, bool]:
+    """Return the model with each fold's own pull taken out, and whether that is news."""
+    templates, is_stale = [], False
+    for (template, tally), prior in zip(climb.parts, climb.priors, strict=True):
+        if template.folds is not None:
+            folds = prior.spread(tally.gradients.mean(axis=0) - tally.gradients)
+            news = _norm(climb.model, folds - template.folds)
+            is_stale |= news > _STALE_FOLDS * _norm(climb.model, folds)
+            template = replace(template, folds=folds)
+        templates.append(template)
+    return climb.model.with_templates(*templates), is_stale
+
+
+def best_turn(climb: Climb, rows: Rows) -> Climb:
     """Turn the phase of all frequencies alike, if that is likelier. Half a turn flips the sign.
 
     For an oscillating signal the likelihood is nearly flat this way, and gradients are no guide.
@@ -92,51 +141,104 @@ def best_turn(climb: Climb, weigh: Weigh) -> Climb:
 
     def turned(angle: float) -> Model:
         # Kept in line with the original, it shares the grid's rounding, which then cancels.
-        signal = aligned(filtered(model.signal, np.exp(1j * angle)), model.signal)
-        return replace(model, signal=signal)
+        signals = aligned(filtered(model.signals, np.exp(1j * angle)), model.signals)
+        return model.with_signals(signals)
 
     angles = 2 * np.pi * np.arange(3) / 3
-    others = [weigh(turned(angle), with_gradient=False).log_likelihood for angle in angles[1:]]
+    others = [rows.weigh(turned(angle), with_slopes=False).log_likelihood for angle in angles[1:]]
     best = float(np.angle(np.array([climb.evidence.log_likelihood, *others]) @ np.exp(1j * angles)))
     if abs(best) < 0.2:
         return climb
-    trial = turned(best)
-    found = weigh(trial)
-    return Climb(trial, found) if found.log_likelihood > climb.evidence.log_likelihood else climb
+    return max(climb, Climb.at(turned(best), rows), key=lambda c: c.evidence.log_likelihood)
 
 
-def _held_directions(model: Model, *, with_stretch: bool) -> Real:
-    """Return orthonormal columns that shift the signal, and that stretch it."""
-    signal = model.signal
-    derivative = filtered(signal, 1j * angular_frequencies(signal.size))
-    directions = [derivative]
-    if with_stretch:
-        stretch = derivative * (np.arange(signal.size) - signal.size // 2) + signal / 2
-        directions.append(filtered(stretch, model.guide.in_band))
-    return np.linalg.qr(np.transpose(directions))[0]
+def _step(
+    climb: Climb,
+    start: Model,
+    rows: Rows,
+    slope: Real,
+    move: Real,
+    rescalings: Sequence[Rescaling | None],
+) -> tuple[Climb, float]:
+    """Return the climb after a step and its gain. A step that loses is only remembered."""
+    before, signals = climb.evidence, start.signals
+    pairs = list(zip(rescalings, start.with_signals(signals + move).templates, strict=True))
+    trial = start.with_templates(*(one if by is None else by.apply(one) for by, one in pairs))
+    found = rows.weigh(trial)
+    gradient = found.gradient
+    for i, by in enumerate(rescalings):
+        if by is not None:
+            gradient[i] = stretched(gradient[i], 1 / by.stretch)
+    fall = (before.gradient - gradient) / before.count
+    history = (*climb.history[1 - _MEMORY :], (move, fall))
+    # The slopes at both ends give the gain, free of what rescaling did to the likelihood.
+    gain = float(np.vdot(slope + gradient - climb.pull(signals + move), move)) / 2
+    if _norm(start, move) > _LONG_STEP * _norm(start, signals) and not start.has_folds:
+        penalty = float(np.vdot(climb.pull(move), signals + move / 2))
+        gain = found.log_likelihood - before.log_likelihood - penalty
+    if gain < 0:
+        return replace(climb, history=history), gain
+    if any(rescalings):
+        past = np.array(history)
+        for i, (by, one) in enumerate(pairs):
+            if by is not None:
+                past[:, :, i] = by.carry(past[:, :, i], one)
+        history = tuple((past_move, past_fall) for past_move, past_fall in past)
+    return Climb(trial, found, history, climb.priors), gain
+
+
+def _norm(model: Model, signals: Real) -> float:
+    return model.window.snr(signals) ** 0.5 + 1e-30
+
+
+def _held_directions(model: Model, rescalings: Sequence[Rescaling | None]) -> Real:
+    """Return orthonormal columns that shift each signal, and that stretch those being rescaled."""
+    directions = []
+    for i, (template, rescaling) in enumerate(zip(model.templates, rescalings, strict=True)):
+        slope = derivative(template.signal)
+        stretch = slope * positions(template.period) + template.signal / 2
+        own = [] if template.shifts.whole_samples else [slope]
+        for direction in own + ([filtered(stretch, template.in_band)] if rescaling else []):
+            directions.append(_only(i, direction, model))
+    return np.linalg.qr(np.reshape(directions, (-1, model.signals.size)).T)[0]
+
+
+def _only(index: int, signal: Real, model: Model) -> Real:
+    signals = np.zeros(model.signals.shape)
+    signals[index] = signal
+    return signals
 
 
 def _without(held: Real, vector: Real) -> Real:
-    return vector - held @ (vector @ held)
+    return vector - (held @ (vector.ravel() @ held)).reshape(vector.shape)
 
 
-def _direction(climb: Climb, prior: Prior, held: Real, slope: Real) -> Real:
+def _amplitudes(model: Model) -> History:
+    """Every row tells the amplitude, aligned or not, so the curvature that way is known."""
+    window, pairs = model.window, []
+    for i, template in enumerate(model.templates):
+        signal = template.signal
+        fall = mixed(signal - signal.mean(axis=-1, keepdims=True), window.precision)
+        fall *= template.share / (1 + template.gain_std**2 * window.snr(signal))
+        pairs.append((_only(i, signal, model), _only(i, fall, model)))
+    return tuple(pairs)
+
+
+def _direction(climb: Climb, held: Real, slope: Real) -> Real:
     """The two-loop recursion. Steps taken on fewer rows or under another prior still count."""
-    signal, pairs = climb.model.signal, []
-    # Every row tells the amplitude, aligned or not, so the curvature that way is known.
-    guide = climb.model.guide
-    amplitude = (signal, filtered(signal, guide.precision) / (1 + guide.gain_std**2 * guide.snr))
-    for move, fall in (amplitude, *climb.history):
+    pairs, count = [], climb.evidence.count
+    for move, fall in (*_amplitudes(climb.model), *climb.history):
         move = _without(held, move)
-        bend = _without(held, climb.evidence.count * fall + prior.pull(move))
+        bend = _without(held, count * fall + climb.pull(move))
         # A step that met next to no curvature would send the next one out of sight.
-        if (curvature := move @ bend) > _LEAST_CURVATURE * climb.evidence.count * move @ move:
+        least = _LEAST_CURVATURE * count * _norm(climb.model, move) ** 2
+        if (curvature := np.vdot(move, bend)) > least:
             pairs.append((move, bend, curvature))
     shares = []
     for move, bend, curvature in reversed(pairs):
-        shares.append(move @ slope / curvature)
+        shares.append(np.vdot(move, slope) / curvature)
         slope = slope - shares[-1] * bend
-    direction = _without(held, prior.spread(slope))
+    direction = _without(held, climb.spread(slope))
     for (move, bend, curvature), share in zip(pairs, reversed(shares), strict=True):
-        direction += (share - bend @ direction / curvature) * move
+        direction += (share - np.vdot(bend, direction) / curvature) * move
     return direction

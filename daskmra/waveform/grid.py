@@ -1,13 +1,19 @@
 """The scales and shifts over which the likelihood is summed."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from daskmra.waveform.guide import Guide
-from daskmra.waveform.shapes import Real, likeness, stretched
+from daskmra.waveform.scale_law import scales_of, typical_scales
+from daskmra.waveform.shapes import Real, angular_frequencies, likeness, stretched
+from daskmra.waveform.window import Window
+
+if TYPE_CHECKING:
+    from daskmra.waveform.model import Template
 
 # Tried in turn, and a pass costs in proportion. Wider gaps waste time; stopping at fewer leaves
 # more signals unresolved.
@@ -17,52 +23,71 @@ _SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160
 _DEVIATIONS, _FINEST, _COARSEST = 3.0, 0.3, 0.9
 # This share at each end of the law joins the outermost cell. Less spends scales on rare rows.
 _RARE = 0.005
-# Not tuned: it keeps a scale positive when η grows on a grid made for a smaller one.
-_LEAST_SCALE = 0.02
+# Shifts lie at most this many sds of their law apart, or its moments would be rounded.
+_STEP_IN_THE_LAW = 1.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    """Scales 1 + η·`deviations`, each with its probability, its bins and its even shifts."""
+    """Scales 1 + η·`deviations`, each with its probability and its number of even shifts."""
 
     deviations: Real
     probabilities: Real
-    n_bins: tuple[int, ...]
     n_shifts: tuple[int, ...]
-    is_too_coarse: bool
+    is_too_coarse: bool = False
 
     @classmethod
-    def resolving(cls, signal: Real, eta: float, guide: Guide, *, rough: bool = False) -> "Grid":
-        """Return the smallest grid on which neighbouring copies of `signal` are alike."""
-        distance = min(max(_DEVIATIONS / math.sqrt(guide.snr), _FINEST), _COARSEST)
+    def resolving(cls, template: "Template", window: Window, *, rough: bool = False) -> "Grid":
+        """Return the smallest grid on which neighbouring copies of the signal are alike."""
+        snr = max(window.snr(template.signal), 1e-9)
+        distance = min(max(_DEVIATIONS / math.sqrt(snr), _FINEST), _COARSEST)
         distance *= 1.5 if rough else 1
         deviations, probabilities, resolved = np.zeros(1), np.ones(1), True
-        if eta > 0:
-            scale_at = guide.dilations.quantile_function(eta)
-            low, high = scale_at(np.array([_RARE, 1 - _RARE]))
-            for count in _SCALE_COUNTS[0 if rough else 1 :]:
-                midway = stretched(signal, (high / low) ** (0.5 / count))
-                if resolved := likeness(midway, signal) > 1 - distance**2 / 12:
-                    break
-            scales = scale_at((np.arange(64 * count) + 0.5) / (64 * count))
-            deviations, probabilities = _cells(scales, np.geomspace(low, high, count + 1)[1:-1])
-        scales = scales_of(deviations, eta)
-        n_bins = np.minimum(np.ceil(guide.band / scales), (guide.n_samples + 1) // 2).astype(int)
-        telling = abs(rfft(signal)) ** 2 * guide.precision
-        typical_bin = np.sqrt(np.average(np.arange(telling.size) ** 2, weights=telling))
-        turns = 2 * np.pi * np.minimum(typical_bin / scales, n_bins)
-        n_shifts = np.maximum(turns / distance, 2 * n_bins)
-        return cls(
-            deviations,
-            probabilities,
-            n_bins=tuple(n_bins.tolist()),
-            n_shifts=tuple(2 * next_fast_len(math.ceil(n / 2), real=True) for n in n_shifts),
-            is_too_coarse=not resolved,
-        )
+        if template.eta > 0:
+            low, high = template.scales.quantile_function(template.eta)(
+                np.array([_RARE, 1 - _RARE])
+            )
+            counts = _SCALE_COUNTS[0 if rough else 1 :]
+            count, resolved = scale_count(template.signal, window, high / low, distance, counts)
+            deviations, probabilities = _cells(
+                typical_scales(template.scales, template.eta, 64 * count),
+                edges=np.geomspace(low, high, count + 1)[1:-1],
+            )
+        n_shifts = shift_counts(template, window, scales_of(deviations, template.eta), distance)
+        return cls(deviations, probabilities, n_shifts, is_too_coarse=not resolved)
 
 
-def scales_of(deviations: Real, eta: float) -> Real:
-    return np.maximum(1 + eta * deviations, _LEAST_SCALE)
+def scale_count(
+    signal: Real, window: Window, ratio: float, distance: float, counts: tuple[int, ...]
+) -> tuple[int, bool]:
+    """Return the least of `counts` that spans a ratio of scales closely enough, if any does."""
+    whitened = window.whitened(signal)
+
+    def resolves(count: int) -> bool:
+        midway = window.whitened(stretched(signal, ratio ** (0.5 / count)))
+        return likeness(midway, whitened) > 1 - distance**2 / 12
+
+    place = bisect_left(counts, True, key=resolves)
+    return counts[min(place, len(counts) - 1)], place < len(counts)
+
+
+def shift_counts(
+    template: "Template", window: Window, scales: Real, distance: float
+) -> tuple[int, ...]:
+    if template.shifts.whole_samples:
+        return (window.period,) * scales.size
+    n_bins = template.n_bins(scales)
+    typical_bin = typical_frequency(template.signal, window) * window.period / (2 * np.pi)
+    turns = 2 * np.pi * np.minimum(typical_bin / scales, n_bins)
+    for_the_law = window.period / (_STEP_IN_THE_LAW * template.shifts.std)
+    counts = np.maximum(np.maximum(turns / distance, 2 * n_bins), for_the_law)
+    return tuple(2 * next_fast_len(math.ceil(n / 2), real=True) for n in counts)
+
+
+def typical_frequency(signal: Real, window: Window) -> float:
+    """Return the radians by which a sample of shift turns the signal, against the noise."""
+    telling = (abs(rfft(window.whitened(signal))) ** 2).sum(axis=0) + 1e-30
+    return math.sqrt(np.average(angular_frequencies(window.period) ** 2, weights=telling))
 
 
 def _cells(scales: Real, edges: Real) -> tuple[Real, Real]:

@@ -1,7 +1,7 @@
 """Dask passes over the rows: all of them, one half, or an even sample of either."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -14,12 +14,16 @@ from daskmra.execution import RowTask, in_one_layer, one_blas_thread, run_tasks
 from daskmra.execution.tasks import graph_of
 from daskmra.progress import Advance
 from daskmra.rows import BLOCK_BYTES, reader_of
-from daskmra.waveform.guide import Guide
-from daskmra.waveform.likelihood import Evidence, Model, add_evidence, spectra_of
-from daskmra.waveform.search import search
+from daskmra.waveform.draws import Draws, draws_from, join_draws
+from daskmra.waveform.guide import Given
+from daskmra.waveform.likelihood import Evidence, add_evidence, weigh
+from daskmra.waveform.model import Model
+from daskmra.waveform.sample import Average, Sample, slices_of
+from daskmra.waveform.search import Leads, search
+from daskmra.waveform.shapes import Real
 
-# Takes rows and the number of the first, and returns those that are usable.
-Clean = Callable[[NDArray[Any], int], NDArray[np.float64]]
+# Takes rows (rows, channels, samples) and the number of the first, and returns the usable ones.
+Clean = Callable[[NDArray[Any], int], Real]
 
 # Longer runs keep more neighbours in one half, and share a drift less evenly. Larger groups let a
 # sample skip more chunks, and spread it less evenly.
@@ -45,71 +49,116 @@ class Selection:
         chosen = runs // _RUNS_IN_A_GROUP % self.stride == 0
         return chosen if self.half is None else chosen & (runs % 2 == self.half)
 
+    def thinned(self, n_rows: int) -> "Selection":
+        """Return about so many of these rows, or all of them."""
+        whole = self.n_rows if self.half is None else self.n_rows / 2
+        return replace(self, stride=max(self.stride, round(whole / n_rows)))
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """Turns a block into its selected rows, cleaned and in working units, a few at a time."""
+
+    clean: Clean
+    unit: Real
+    selection: Selection
+
+    def __call__(self, start: int, block: Any) -> Iterator[Real]:
+        rows = np.asarray(block)
+        chosen = self.selection.mask(start, start + len(rows))
+        rows = (rows if chosen.all() else rows[chosen]).reshape(-1, len(self.unit), rows.shape[-1])
+        for some in slices_of(rows):
+            if len(values := self.clean(rows[some], start + some.start)):
+                values /= self.unit[:, None]
+                yield values
+
 
 class Passes:
-    """Runs work on the blocks of an array of shape (rows, samples), on the current scheduler."""
+    """Runs work on the blocks of (rows, samples) or (rows, channels, samples), with Dask.
+
+    Attributes:
+        unit: Each channel is divided by its own.
+    """
 
     def __init__(self, array: da.Array, clean: Clean, timeout: float) -> None:
         reader = reader_of(array)
         self._check_access = None if reader is None else reader.check_access
         if reader is None:
-            array = array.rechunk(("auto", -1), block_size_limit=BLOCK_BYTES)
-        array = array.rechunk({0: _split(array.chunks[0])})
+            array = array.rechunk(("auto", *array.shape[1:]), block_size_limit=BLOCK_BYTES)
+        array = array.rechunk({0: split_chunks(array.chunks[0])})
         self._array, self._clean, self._timeout = array, clean, timeout
-        self.n_rows = array.shape[0]
+        self.n_rows, self.n_values = array.shape[0], int(np.prod(array.shape[1:]))
+        self.unit = np.ones(self.n_values // array.shape[-1])
         self._spans = list(pairwise(accumulate(array.chunks[0], initial=0)))
         self._blocks = list(array.to_delayed().ravel())
         self._graph = graph_of(self._blocks)
 
-    def half(self, half: int) -> da.Array:
-        """Return the rows of one half, lazily."""
-        selection = Selection(self.n_rows, half)
+    def rows_of(self, selection: Selection) -> da.Array:
+        """Return the selected rows, lazily and as they are."""
         sizes = tuple(int(selection.mask(*span).sum()) for span in self._spans)
         return self._array.map_blocks(
             partial(_select, selection),
-            chunks=(sizes, self._array.chunks[1]),
-            meta=np.empty((0, 0), self._array.dtype),
+            chunks=(sizes, *self._array.chunks[1:]),
+            meta=np.empty((0,) * self._array.ndim, self._array.dtype),
         )
 
+    def sample(self, selection: Selection) -> Real:
+        """Bring the selected rows, which must be few, into memory. Take more if few are usable."""
+        pieces = self._run(self._tasks("sample", list, selection), _chain)
+        if selection.stride > 1 and sum(map(len, pieces)) < _LONGEST_RUN:
+            return self.sample(replace(selection, stride=selection.stride // 2))
+        return np.concatenate(pieces or [np.empty((0, len(self.unit), self._array.shape[-1]))])
+
+    def average(self, selection: Selection, energy_limit: float) -> Average:
+        tasks = self._tasks("average", partial(_average, energy_limit), selection)
+        found = self._run(tasks, partial(_joined, Average.of_parts))
+        return found[0] if found else Average(np.zeros(()), 0, 0)
+
     def weigh(
-        self, selection: Selection, advance: Advance, model: Model, *, with_gradient: bool = True
+        self, selection: Selection, model: Model, with_slopes: bool, advance: Advance
     ) -> Evidence:
-        work = partial(_weigh, model, with_gradient, self._clean)
-        return self._run(self._tasks("weigh", work, selection), add_evidence, advance)
+        tasks = self._tasks("weigh", partial(_weigh, model, with_slopes), selection)
+        return self._run(tasks, partial(_joined, add_evidence), advance)[0]
+
+    def draws(self, selection: Selection, model: Model) -> Draws:
+        tasks = self._tasks("draw", partial(_draws, model), selection)
+        return self._run(tasks, partial(_joined, join_draws))[0]
 
     def search(
-        self, jobs: Sequence[tuple[Selection, Guide, np.random.SeedSequence]], advance: Advance
-    ) -> list[Model]:
+        self, jobs: Sequence[tuple[Selection, Leads]], given: Given, advance: Advance
+    ) -> list[list[Model]]:
         """Search each selection, which must be small, in a task of its own."""
-        samples = [
-            self._tasks("sample", partial(_spectra, guide, self._clean), selection)
-            for selection, guide, _ in jobs
-        ]
+        samples = [self._tasks("sample", list, selection) for selection, _ in jobs]
         calls = [
-            (partial(_search, guide, seed), [task.result.key for task in sample])
-            for (_, guide, seed), sample in zip(jobs, samples, strict=True)
+            (partial(_search, leads, given), [task.result.key for task in sample])
+            for (_, leads), sample in zip(jobs, samples, strict=True)
         ]
         below = graph_of([task.result for sample in samples for task in sample])
         tasks = [RowTask(i, i + 1, r) for i, r in enumerate(in_one_layer("search", calls, below))]
         return self._run(tasks, _chain, advance)
 
-    def _tasks(self, label: str, work: Callable[..., Any], selection: Selection) -> list[RowTask]:
+    def _tasks(
+        self, label: str, work: Callable[[Iterator[Real]], Any], selection: Selection
+    ) -> list[RowTask]:
         used = [
             (span, block)
             for span, block in zip(self._spans, self._blocks, strict=True)
             if selection.mask(*span).any()
         ]
-        calls = [(partial(work, selection, span[0]), block.key) for span, block in used]
+        reading = _Reading(self._clean, self.unit, selection)
+        calls = [(partial(_work_on, work, reading, span[0]), block.key) for span, block in used]
         results = in_one_layer(label, calls, self._graph)
         return [RowTask(*span, result) for (span, _), result in zip(used, results, strict=True)]
 
-    def _run(self, tasks: list[RowTask], combine: Callable[..., Any], advance: Advance) -> Any:
+    def _run(
+        self, tasks: list[RowTask], combine: Callable[..., Any], advance: Advance = lambda _: None
+    ) -> Any:
         return run_tasks(
             tasks, combine, advance, timeout=self._timeout, check_access=self._check_access
         )
 
 
-def _split(chunks: tuple[int, ...]) -> tuple[int, ...]:
+def split_chunks(chunks: tuple[int, ...]) -> tuple[int, ...]:
     """Cut up chunks that are too few to share out, since a row costs far more than its read."""
     most = max(_LEAST_ROWS_IN_A_TASK, -(-sum(chunks) // _AMPLE_TASKS))
     return tuple(min(most, size - start) for size in chunks for start in range(0, size, most))
@@ -119,23 +168,32 @@ def _select(selection: Selection, block: NDArray[Any], block_info: Any = None) -
     return block[selection.mask(*block_info[0]["array-location"][0])]
 
 
-def _spectra(guide: Guide, clean: Clean, selection: Selection, start: int, block: Any) -> Any:
-    rows = np.asarray(block)[selection.mask(start, start + len(block))]
-    return spectra_of(clean(rows, start), guide)
-
-
-def _weigh(
-    model: Model, with_gradient: bool, clean: Clean, selection: Selection, start: int, block: Any
-) -> Evidence:
+def _work_on(work: Callable[[Iterator[Real]], Any], read: _Reading, start: int, block: Any) -> Any:
     with one_blas_thread():
-        spectra = _spectra(model.guide, clean, selection, start, block)
-        return model.weigh(spectra, with_gradient=with_gradient)
+        return work(read(start, block))
 
 
-def _search(guide: Guide, seed: np.random.SeedSequence, pieces: list[Any]) -> list[Model]:
+def _weigh(model: Model, with_slopes: bool, rows: Iterator[Real]) -> list[Evidence]:
+    return weigh(model, map(model.window.prepare, rows), with_slopes=with_slopes)
+
+
+def _draws(model: Model, rows: Iterator[Real]) -> list[Draws]:
+    return draws_from(model, map(model.window.prepare, rows))
+
+
+def _average(energy_limit: float, rows: Iterator[Real]) -> list[Average]:
+    return _joined(Average.of_parts, [[Average.of(values, energy_limit) for values in rows]])
+
+
+def _search(leads: Leads, given: Given, pieces: list[list[Real]]) -> list[list[Model]]:
     with one_blas_thread():
-        return [search(np.concatenate(pieces), guide, np.random.default_rng(seed))]
+        return [search(Sample(np.concatenate(_chain(pieces))), leads, given)]
 
 
-def _chain(lists: list[list[Model]]) -> list[Model]:
-    return [model for models in lists for model in models]
+def _joined(join: Callable[[list[Any]], Any], lists: list[list[Any]]) -> list[Any]:
+    """A block with no usable row gives an empty list, and any other a list of one."""
+    return [join(parts)] if (parts := _chain(lists)) else []
+
+
+def _chain(lists: list[list[Any]]) -> list[Any]:
+    return [item for items in lists for item in items]

@@ -1,19 +1,23 @@
 """The whole recovery: each half of the rows by itself, and then all of them."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from daskmra.execution import one_blas_thread
-from daskmra.waveform.ascent import Climb, Weigh, ascend, best_turn
-from daskmra.waveform.grid import Grid
-from daskmra.waveform.guide import Guide
-from daskmra.waveform.likelihood import Model
+from daskmra.waveform.answer import Recovery, answer_from, paired
+from daskmra.waveform.ascent import Climb, History, best_turn
+from daskmra.waveform.classes import with_split_class
+from daskmra.waveform.draws import Draws
+from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.learning import settle
+from daskmra.waveform.likelihood import Evidence
+from daskmra.waveform.model import Model
 from daskmra.waveform.passes import Passes, Selection
-from daskmra.waveform.shapes import Real, aligned, centred, filtered, likeness
+from daskmra.waveform.search import LEAST_EVIDENCE, Leads
+from daskmra.waveform.shapes import aligned, filtered, likeness
+from daskmra.waveform.starts import unlocked
 
 # Is told each further share of the work that is done.
 Report = Callable[[float], None]
@@ -22,123 +26,137 @@ Report = Callable[[float], None]
 _ROWS_TO_SEARCH, _VALUES_TO_SEARCH = 2048, 2**23
 # Of the rows from stage to stage. More saves stages, and starts each further from its summit.
 _GROWTH = 4
-# Steps that learn the prior anew. More let it follow the signal, and keep the summit moving.
-_LEARNING_STEPS = 3
+# Steps between two looks at the noise and the laws. Fewer follow them sooner, and draw more often.
+_ROUND_STEPS = 5
 # Halves this alike are on one hill, and their mean is the best start for all the rows.
 _SAME_HILL = 0.9
 # These only pace the progress bar. With two halves they sum to 1.
 _SEARCH_SHARE, _HALF_SHARE, _WHOLE_SHARE = 0.1, 0.3, 0.3
 
 
-@dataclass(frozen=True)
-class Recovery:
-    """Waveforms in the units of the observations, with the halves' moved into line."""
-
-    signal: Real
-    half_signal: Real
-    eta: float
-    reproducibility: float
-    converged: bool
+def sample_size(passes: Passes) -> int:
+    return max(128, min(_ROWS_TO_SEARCH, _VALUES_TO_SEARCH // passes.n_values))
 
 
 def recover(
     passes: Passes,
-    guide: Guide,
-    half_guides: Sequence[Guide | None],
-    seed: int,
+    leads: Sequence[Leads],
+    guide: Guide | None,
+    given: Given,
+    *,
     max_iterations: int,
     report: Report,
 ) -> Recovery:
-    """Recover the waveform.
-
-    A half's guide comes from its own rows, and its starts from its own random stream. A half in
-    which no signal was found has none. It borrows `guide`, so the two are then not compared.
-    """
-    guides = [own or guide for own in half_guides]
-    sample = min(_ROWS_TO_SEARCH, _VALUES_TO_SEARCH // guide.n_samples)
-    stride = max(1, round(passes.n_rows / 2 / sample))
-    seeds = np.random.SeedSequence(seed).spawn(2)
+    """Recover the waveform, given each half's leads and the power estimate of all the rows."""
+    halves = [Selection(passes.n_rows, half) for half in range(2)]
     jobs = [
-        (Selection(passes.n_rows, half=i, stride=stride), guides[i], seeds[i]) for i in range(2)
+        (half.thinned(sample_size(passes)), own) for half, own in zip(halves, leads, strict=True)
     ]
     with one_blas_thread():
-        found = passes.search(jobs, lambda n_done: report(n_done * _SEARCH_SHARE / 2))
-        strides = [_GROWTH**k for k in range(32, 0, -1) if 2 * _GROWTH**k <= stride] + [1]
-        halves = []
-        for half, model in enumerate(found):
-            history: tuple[tuple[Real, Real], ...] = ()
-            for step in strides:
-                share = _HALF_SHARE / step / sum(1 / s for s in strides)
-                selection = Selection(passes.n_rows, half=half, stride=step)
-                with _Stage(passes, selection, share, report) as weigh:
-                    climb = best_turn(_begin(model, history, weigh), weigh)
-                    climb = _finish(climb, weigh, max_iterations)
-                model, history = climb.model, climb.history
-            halves.append(climb)
-        one, other = map(_waveform, halves)
-        with _Stage(passes, Selection(passes.n_rows), _WHOLE_SHARE, report) as weigh:
-            eta = float(np.mean([c.model.eta for c in halves])) if guide.eta_std else guide.eta
-            whole = _finish(_join(one, other, eta, guide, weigh), weigh, max_iterations)
-
-    signal = centred(_waveform(whole))
-    return Recovery(
-        signal=signal + _baseline(signal, whole),
-        half_signal=np.array([aligned(half, signal) for half in (one, other)])
-        + np.array([[_baseline(_waveform(half), half)] for half in halves]),
-        eta=whole.model.eta,
-        reproducibility=likeness(one, other) if all(half_guides) else math.nan,
-        converged=whole.converged and not whole.model.grid.is_too_coarse,
-    )
+        found = passes.search(jobs, given, lambda n_done: report(n_done * _SEARCH_SHARE / 2))
+        climbs = [
+            _fit_half(_Stage(passes, half, _HALF_SHARE, report), models, given, max_iterations)
+            for half, models in zip(halves, found, strict=True)
+        ]
+        rows = _Stage(passes, Selection(passes.n_rows), _WHOLE_SHARE, report)
+        climb = _join([climb.model for climb in climbs], guide, rows)
+        climb = settle(climb, rows, given, steps=max_iterations, round_steps=_ROUND_STEPS)
+        recovery = answer_from(climb, climbs, rows, given)
+    rows.finish()
+    return recovery
 
 
 class _Stage:
-    """Weighs models on one selection of rows, and reports its share of the work as it goes."""
+    """A selection of rows behind Dask, which reports its share of the work as it goes."""
 
     def __init__(self, passes: Passes, selection: Selection, share: float, report: Report) -> None:
-        self._passes, self._selection, self._left, self._report = passes, selection, share, report
+        self._passes, self.selection, self._left, self._report = passes, selection, share, report
 
-    def __enter__(self) -> Weigh:
-        return partial(self._passes.weigh, self._selection, self._advance)
+    @property
+    def strides(self) -> list[int]:
+        """Those by which the rows in use grow from the search's sample to the whole."""
+        first = self.selection.thinned(sample_size(self._passes)).stride
+        return [_GROWTH**k for k in range(32, 0, -1) if 2 * _GROWTH**k <= first] + [1]
 
-    def __exit__(self, *error: object) -> None:
+    def weigh(self, model: Model, *, with_slopes: bool = True) -> Evidence:
+        return self._passes.weigh(self.selection, model, with_slopes, self._advance)
+
+    def draws(self, model: Model) -> Draws:
+        return self._passes.draws(self.selection.thinned(sample_size(self._passes)), model)
+
+    def finish(self) -> None:
         self._report(self._left)
 
     def _advance(self, rows: int) -> None:
         # The number of passes is not known ahead, so each counts for a part of what is left.
-        done = self._left * rows / self._passes.n_rows / 6
+        done = self._left * rows / self._passes.n_rows / 8 / self.selection.stride
         self._left -= done
         self._report(done)
 
 
-def _begin(model: Model, history: tuple[tuple[Real, Real], ...], weigh: Weigh) -> Climb:
-    model = replace(model, grid=Grid.resolving(model.signal, model.eta, model.guide))
-    return Climb(model, weigh(model), history)
+def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -> Climb:
+    """Climb from each model that the search gave, on more and more rows, and keep the best."""
+    whole, climbs = rows.selection, []
+    for model in models:
+        history: History = ()
+        rows.selection = whole
+        evidence = whole.n_rows / 2 * model.window.snr(model.signals)
+        for stride in [s for s in rows.strides if s == 1 or evidence / s > LEAST_EVIDENCE]:
+            rows.selection = replace(whole, stride=stride)
+            if not model.templates[0].grid.n_shifts:
+                # The search's sample was too small to try it on.
+                climb = unlocked(model, rows, given).with_priors()
+                for _ in range(1, given.n_classes):
+                    climb = Climb.at(with_split_class(climb), rows).with_priors()
+                model = climb.model
+            climb = Climb.at(model.gridded(), rows, history)
+            if model.guide is not None and not model.has_folds:
+                climb = best_turn(climb, rows)
+            climb = settle(climb, rows, given, steps=steps, round_steps=_ROUND_STEPS)
+            model, history = climb.model, climb.history
+        climbs.append(climb)
+    rows.finish()
+    return max(climbs, key=lambda climb: climb.merit)
 
 
-def _finish(climb: Climb, weigh: Weigh, steps: int) -> Climb:
-    return ascend(climb, weigh, steps=steps, learning_steps=_LEARNING_STEPS)
-
-
-def _join(one: Real, other: Real, eta: float, guide: Guide, weigh: Weigh) -> Climb:
+def _join(halves: Sequence[Model], guide: Guide | None, rows: _Stage) -> Climb:
     """Begin on all the rows from the halves' mean or, if they disagree, from the likelier."""
-    starts = (
-        [(one + aligned(other, one)) / 2] if likeness(one, other) > _SAME_HILL else [one, other]
+    one, other = halves
+    partners = paired(other, one)
+    is_alike = one.window.period == other.window.period and all(
+        likeness(a.signal, b.signal) > _SAME_HILL
+        for a, b in zip(one.templates, partners, strict=True)
     )
-    signals = [filtered(centred(start), guide.in_band) / guide.unit for start in starts]
-    models = [Model(signal, eta, Grid.resolving(signal, eta, guide), guide) for signal in signals]
-    climbs = [Climb(model, weigh(model)) for model in models]
+    if is_alike:
+        means = (
+            replace(
+                a,
+                signal=(a.signal + aligned(b.signal, a.signal)) / 2,
+                band=max(a.band, b.band),
+                eta=(a.eta + b.eta) / 2,
+            )
+            for a, b in zip(one.templates, partners, strict=True)
+        )
+        halves = [one.with_templates(*means)]
+    climbs = [Climb.at(_for_all_rows(model, guide), rows) for model in halves]
     return max(climbs, key=lambda climb: climb.evidence.log_likelihood)
 
 
-def _waveform(climb: Climb) -> Real:
-    return climb.model.guide.unit * climb.model.signal
-
-
-def _baseline(signal: Real, climb: Climb) -> float:
-    """Return the constant that the rows hold besides the signal. The likelihood ignores it."""
-    guide, evidence = climb.model.guide, climb.evidence
-    if guide.detrend is not None:
-        return 0.0
-    scales, weights = guide.dilations.quadrature(climb.model.eta, n_nodes=32)
-    area = weights @ scales ** (1 + guide.dilations.amplitude_exponent)
-    return guide.unit * evidence.level / evidence.count - area * signal.mean()
+def _for_all_rows(model: Model, guide: Guide | None) -> Model:
+    """Centre a half's model, and give it the whole's guide if it kept its own."""
+    templates = [template.centred() for template in model.templates]
+    if model.guide is not None and guide is not None:
+        if np.array_equal(model.window.noise.covariance, model.guide.noise.covariance):
+            model = model.with_noise(guide.noise)
+        (template,) = templates
+        template = replace(template, band=guide.band)
+        if template.eta == model.guide.eta:
+            template = replace(template, eta=guide.eta)
+        if template.gain_std == model.guide.gain_std:
+            template = replace(template, gain_std=guide.gain_std)
+        if template.exponent == model.guide.exponent:
+            template = replace(template, exponent=guide.exponent)
+        if template.scales is model.guide.scales:
+            template = replace(template, scales=guide.scales)
+        templates = [replace(template, signal=filtered(template.signal, template.in_band))]
+    return replace(model.with_templates(*templates), guide=model.guide and guide).gridded()

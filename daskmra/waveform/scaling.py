@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskmra.waveform.likelihood import Evidence, Model
+from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.likelihood import Score, Tally
+from daskmra.waveform.model import Template
 from daskmra.waveform.shapes import Real, filtered, stretched
 
 # Rows that reveal less of their scales' variance do not rescale. Lower would take steps that are
@@ -37,48 +39,53 @@ class Rescaling:
     is_notable: bool
 
     @classmethod
-    def wanted(cls, model: Model, evidence: Evidence) -> "Rescaling | None":
+    def wanted(
+        cls, template: Template, tally: Tally, given: Given, guide: Guide | None
+    ) -> "Rescaling | None":
         """Return Newton's step, or None if the rows say too little of their own scales.
 
         With u = (s − 1)/η over the rows' posteriors, and r the share of an error that shows, the
         length changes by η·E[u]/r of itself, and η by (Var[u] − 1)/(2r²) before the guide's pull.
         """
-        mean, square, squared_mean = evidence.deviations / evidence.count
+        count, eta = max(tally.count, 1.0), template.eta
+        mean, square = tally.scores[[Score.U, Score.U2]] / count
         # The share of the scales' variance that the rows reveal.
-        certainty = squared_mean - mean**2
+        certainty = tally.products[Score.U, Score.U] / count - mean**2
         if certainty < _LEAST_CERTAINTY:
             return None
         # About the share of an error that shows. It errs high, lest the steps overshoot.
         response = min(2 * certainty, 1.0)
-        stretch = np.clip(model.eta * mean / response, -_MOST_STRETCH, _MOST_STRETCH)
+        stretch = np.clip(eta * mean / response, -_MOST_STRETCH, _MOST_STRETCH)
         surprise, spread = abs(mean) / math.sqrt(certainty), 0.0
-        if model.guide.eta_std:
-            room = min(_MOST_ETA_CHANGE, (model.guide.dilations.eta_limit / model.eta - 1) / 2)
-            excess = (square - mean**2 - 1) / 2
-            excess_sd = math.hypot(certainty / math.sqrt(evidence.count), _GRID_ERROR)
-            spread = _eta_change(model, excess, excess_sd, response=response**2)
+        if given.eta is None:
+            room = min(_MOST_ETA_CHANGE, (template.scales.eta_limit / eta - 1) / 2)
+            excess_sd = math.hypot(certainty / math.sqrt(count), _GRID_ERROR)
+            spread = _eta_change(eta, guide, (square - mean**2) / 2, excess_sd, response**2)
             spread = np.clip(spread, -_MOST_ETA_CHANGE, room)
             surprise = max(surprise, abs(spread) * response**2 / certainty)
-        is_notable = surprise * math.sqrt(evidence.count) > _NOTABLE
+        is_notable = surprise * math.sqrt(count) > _NOTABLE
         return cls(stretch=1 + stretch, spread=1 + spread, is_notable=is_notable)
 
-    def apply(self, model: Model) -> Model:
-        gain = self.stretch**model.guide.dilations.amplitude_exponent
-        return replace(
-            model, signal=gain * self.carry(model.signal, model), eta=self.spread * model.eta
-        )
+    def apply(self, template: Template) -> Template:
+        signal = self.stretch**template.exponent * self.carry(template.signal, template)
+        folds = None if template.folds is None else self.carry(template.folds, template)
+        return replace(template, signal=signal, folds=folds, eta=self.spread * template.eta)
 
-    def carry(self, vector: Real, model: Model) -> Real:
-        """Stretch what goes with the model's signal, so that the two stay in phase."""
-        return filtered(stretched(vector, self.stretch), model.guide.in_band)
+    def carry(self, vector: Real, template: Template) -> Real:
+        """Stretch what goes with the signal, so that the two stay in phase."""
+        return filtered(stretched(vector, self.stretch), template.in_band)
 
 
-def _eta_change(model: Model, excess: float, excess_sd: float, response: float) -> float:
+def _eta_change(
+    eta: float, guide: Guide | None, excess: float, excess_sd: float, response: float
+) -> float:
     """Weigh the rows' excess spread against the guide's η, which a wrong law can mislead.
 
     The guide's pull is bounded, as in Huber's loss, so rows that plainly disagree prevail.
     """
-    weight = (excess_sd * model.eta / model.guide.eta_std) ** 2 / _SHARE_SHOWN
-    both = (excess + weight * (model.guide.eta / model.eta - 1)) / (response + weight)
+    if guide is None:
+        return excess / response
+    weight = (excess_sd * eta / guide.eta_std) ** 2 / _SHARE_SHOWN
+    both = (excess + weight * (guide.eta / eta - 1)) / (response + weight)
     slack = _BEYOND_CHANCE * excess_sd
     return min(max(both, (excess - slack) / response), (excess + slack) / response)

@@ -1,16 +1,27 @@
-"""Finding the right hill: many random starts, tried on a sample of rows held in memory."""
+"""Finding the right hill: many starts, tried on a sample of rows held in memory."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 
-from daskmra.waveform.ascent import Climb, Weigh, ascend, best_turn
-from daskmra.waveform.grid import Grid
-from daskmra.waveform.guide import Guide
-from daskmra.waveform.likelihood import Evidence, Model
-from daskmra.waveform.shapes import Real, centred, filtered
-from daskmra.waveform.shifts import Spectra
+from daskmra.waveform.ascent import Climb, ascend, best_turn
+from daskmra.waveform.classes import with_another_class
+from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.learning import settle
+from daskmra.waveform.model import Model
+from daskmra.waveform.sample import Average, Sample
+from daskmra.waveform.shapes import Real, centred
+from daskmra.waveform.starts import (
+    averaged_model,
+    guided_model,
+    locked_to,
+    on_all_channels,
+    random_signal,
+    unlocked,
+    with_likeliest_eta,
+)
+from daskmra.waveform.window import open_period
 
 # Random starts, and those climbed. More of either miss the right hill less often, and cost time.
 _STARTS, _CLIMBED = 16, 3
@@ -18,57 +29,112 @@ _STARTS, _CLIMBED = 16, 3
 _ROWS_TO_SCREEN = 512
 # In each climb. More rank the hills nearer their summits, and each weighs the rows again.
 _STEPS = 6
+# The steps in which each kind of start learns its laws, and those that the best is given after.
+_HEAT_STEPS, _FINAL_STEPS, _ROUND_STEPS = 12, 24, 2
+# Rows that hold less than this much signal in all, over the noise's variance, cannot improve it.
+LEAST_EVIDENCE = 150.0
+# The log likelihood by which rows must show that they wrap round, unless their shifts are uniform.
+_WRAPS = 10.0
 
 
-def search(spectra: Spectra, guide: Guide, random: np.random.Generator) -> Model:
-    """Return the likeliest waveform found. Nothing but these rows and `random` sets its phases."""
+@dataclass(frozen=True, kw_only=True)
+class Leads:
+    """What one half of the rows has to start from.
+
+    Attributes:
+        guide: Its power estimate, if that shows a signal.
+        average: Of the whole half, if the rows' average shows a signal.
+        mixture: The weights of the channels in what `guide` describes.
+    """
+
+    guide: Guide | None
+    average: Average | None
+    mixture: Real
+    seed: np.random.SeedSequence
+
+
+def search(sample: Sample, leads: Leads, given: Given) -> list[Model]:
+    """Return the likeliest model found, and then the average's if this sample is too small for it.
+
+    Nothing but the rows and the seed sets the waveform's phases.
+    """
+    random = np.random.default_rng(leads.seed)
+    starts, untried = [], []
+    if leads.guide is not None:
+        starts.append(_settled(_from_spectrum(sample, leads, given, random), sample, given))
+    if leads.average is not None:
+        if starts and starts[0].model.templates[0].shifts.masses is None:
+            locked = locked_to(leads.average, starts[0].model)
+            starts.append(_settled(unlocked(locked, sample, given), sample, given))
+        model = averaged_model(leads.average, leads.guide, given, sample)
+        if (
+            len(sample) * model.window.snr(model.signals)
+            < LEAST_EVIDENCE
+            < leads.average.count / 100
+        ):
+            untried.append(model)
+        else:
+            starts.append(_settled(unlocked(model, sample, given), sample, given))
+    if not starts:
+        return untried
+    climb = _on_the_right_circle(max(starts, key=lambda start: start.merit), sample, given)
+    if not climb.converged:
+        climb = _settled(climb, sample, given, _FINAL_STEPS)
+    for _ in range(1, given.n_classes):
+        climb = _settled(
+            with_another_class(climb, sample, given, random), sample, given, _FINAL_STEPS
+        )
+    return [climb.model, *untried]
+
+
+def _settled(climb: Climb, sample: Sample, given: Given, steps: int = _HEAT_STEPS) -> Climb:
+    return settle(climb, sample, given, steps=steps, round_steps=_ROUND_STEPS, rough=True)
+
+
+def _from_spectrum(
+    sample: Sample, leads: Leads, given: Given, random: np.random.Generator
+) -> Climb:
+    guide = leads.guide
+    assert guide is not None
+    is_joint = leads.mixture.size > 1
+    every = Sample((leads.mixture @ sample.values)[:, None]) if is_joint else sample
+    few, some = every.thinned(_ROWS_TO_SCREEN), every.thinned(2 * _ROWS_TO_SCREEN)
+    n = sample.values.shape[-1]
+    signals = [random_signal(guide.power, n, (i + 0.5) / _STARTS, random) for i in range(_STARTS)]
+    base = guided_model(signals[0], guide, given, every)
     # So few rows say less about η than the guide does.
-    held = replace(guide, eta_std=0.0)
-    stride = max(1, len(spectra) // _ROWS_TO_SCREEN)
-    few, some, every = (_weigher(spectra[::n]) for n in (stride, max(1, stride // 2), 1))
+    held = replace(given, eta=guide.eta)
 
     def model_of(signal: Real) -> Model:
-        signal = centred(signal)
-        return Model(signal, guide.eta, Grid.resolving(signal, guide.eta, guide, rough=True), held)
+        return base.with_signals(centred(signal)[None]).gridded(rough=True)
 
-    def climbed(signal: Real, weigh: Weigh) -> Real:
-        model = model_of(signal)
-        climb = best_turn(Climb(model, weigh(model)), weigh)
-        return ascend(climb, weigh, steps=_STEPS, learning_steps=_STEPS).model.signal
+    def climbed(signal: Real, rows: Sample) -> Real:
+        climb = best_turn(Climb.at(model_of(signal), rows), rows)
+        return ascend(climb, rows, held, steps=_STEPS, learning_steps=_STEPS).model.signals[0]
 
-    def ranked(signals: list[Real], weigh: Weigh) -> list[Real]:
-        return sorted(
-            signals, key=lambda s: -weigh(model_of(s), with_gradient=False).log_likelihood
-        )
+    def ranked(signals: list[Real], rows: Sample) -> list[Real]:
+        fits = [rows.weigh(model_of(s), with_slopes=False).log_likelihood for s in signals]
+        return [signals[i] for i in np.argsort(fits)[::-1]]
 
-    starts = ranked([_start(guide, (i + 0.5) / _STARTS, random) for i in range(_STARTS)], few)
-    best = ranked([climbed(start, some) for start in starts[:_CLIMBED]], every)[0]
+    best = ranked([climbed(start, some) for start in ranked(signals, few)[:_CLIMBED]], every)[0]
     # A waveform and its reversal have one power spectrum, and often a hill each.
-    best = ranked([climbed(signal, every) for signal in (best, best[::-1])], every)[0]
-    return replace(model_of(best), guide=guide)
+    best = ranked([climbed(signal, every) for signal in (best, best[:, ::-1])], every)[0]
+    model = model_of(best)
+    if not (math.isfinite(guide.eta_std) and guide.eta):
+        model = with_likeliest_eta(model, every, given)
+    if is_joint:
+        model = on_all_channels(model, leads.mixture, given, sample).gridded(rough=True)
+    return Climb.at(model, sample)
 
 
-def _weigher(spectra: Spectra) -> Weigh:
-    def weigh(model: Model, *, with_gradient: bool = True) -> Evidence:
-        return model.weigh(spectra, with_gradient=with_gradient)
-
-    return weigh
-
-
-def _start(guide: Guide, lateness: float, random: np.random.Generator) -> Real:
-    """Draw a signal with the guide's power, each frequency delayed by a smooth random amount.
-
-    `lateness`, from 0 to 1, takes the delays from the briefest signal's length to the window's.
-    """
-    n, magnitude = guide.n_samples, np.sqrt(guide.power)
-    share = np.cumsum(guide.power) / guide.power.sum()
-    width = max(int(np.ptp(np.searchsorted(share, [0.16, 0.84]))), 1)
-    briefest = min(n / (2 * np.pi * width), n / 8)
-    spread = briefest * (n / 8 / briefest) ** (lateness**2)
-    orders = np.arange(1, 5)
-    amounts = random.standard_normal(orders.size) / orders**2
-    delay = np.polynomial.legendre.legval(2 * share - 1, [0, *amounts])
-    delay *= spread / max(np.sqrt(np.average(delay**2, weights=guide.power)), 1e-9)
-    phase = 2 * np.pi * (random.random() - np.cumsum(delay) / n)
-    signal = scipy.fft.irfft(magnitude * np.exp(1j * phase), n, norm="ortho")
-    return filtered(np.roll(signal, n // 2), guide.in_band)
+def _on_the_right_circle(climb: Climb, sample: Sample, given: Given) -> Climb:
+    """Let the rows end at their edges, unless they show that they wrap round."""
+    model = climb.model
+    if not model.window.wraps:
+        return climb
+    opened = model.on_circle(open_period(model.window.n_samples)).gridded(rough=True)
+    lead = climb.evidence.log_likelihood - sample.weigh(opened, with_slopes=False).log_likelihood
+    if model.templates[0].shifts.masses is None and lead > -_WRAPS:
+        return climb
+    other = _settled(Climb.at(opened, sample), sample, given)
+    return climb if climb.merit > other.merit + _WRAPS else other

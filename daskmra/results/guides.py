@@ -1,0 +1,88 @@
+"""What a power estimate, and the options that describe the noise, tell a recovery."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from daskmra.results.outliers import screened_rows
+from daskmra.results.variables import Axis
+from daskmra.waveform.guide import Given, Guide, power_in_band
+from daskmra.waveform.noise import Noise
+from daskmra.waveform.sample import Sample, raw_energies
+from daskmra.waveform.scale_law import ScaleLaw, ScaleTable
+from daskmra.waveform.shapes import Real
+
+# Principal components whose power is estimated, to find the best to search in. More pass over
+# more sources of noise, and each costs a pass and a fit.
+_MIXTURES = 4
+# A component with less of the first one's variance than this is rounding.
+_LEAST_VARIANCE = 1e-5
+# An estimate's floor is smooth already. Lags are kept as if it came from this many rows.
+_AMPLE_ROWS = 10_000
+
+
+def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
+    """Return the estimate for rows that are divided by `unit`, or None if it found no signal."""
+    axis = Axis.of(estimate)
+    power, lower, floor = (
+        _per_sample(estimate[name], axis) / unit**2
+        for name in ("power", "power_lower", "noise_power")
+    )
+    if not power[1 : (axis.n_samples + 1) // 2].any():
+        return None
+    power, band = power_in_band(power, lower, axis.n_samples)
+    eta, eta_std = float(estimate["eta"]), float(estimate["eta_std"])
+    scales: ScaleLaw = given.dilations
+    if estimate["distribution_learned"] and estimate["scale_density"].sum() > 0:
+        scales = ScaleTable.of(estimate["scale"].values, estimate["scale_density"].values)
+    is_sure = eta_std > 0 and not (estimate["poor_fit"] or estimate["eta_unidentified"])
+    return Guide(
+        power=power,
+        band=band,
+        noise=_noise_of(floor[None], _AMPLE_ROWS, axis),
+        eta=min(eta, 0.99 * scales.eta_limit) if given.eta is None else given.eta,
+        eta_std=eta_std if is_sure else math.inf,
+        scales=scales,
+        exponent=float(estimate["amplitude_exponent"]),
+        gain_std=float(estimate["gain_std"]),
+        levels_vary=bool(estimate["noise_level_std"] > 0),
+    )
+
+
+def given_noise(
+    noise_std: float | None, recordings: xr.Dataset | None, unit: Real, axis: Axis
+) -> Noise | None:
+    """Return the noise that the options state, for channels that are divided by `unit`."""
+    if recordings is not None:
+        recordings = screened_rows(recordings)
+        power = _per_sample(recordings["mean_power"], axis) / unit[:, None] ** 2
+        return _noise_of(power, int(recordings["n_observations"].min()), axis)
+    if noise_std is not None:
+        return Noise.fitted(np.diag((noise_std / unit) ** 2)[None], _AMPLE_ROWS, axis.n_samples)
+    return None
+
+
+def leading_mixtures(pilot: Sample, unit: Real) -> Real:
+    """Return the weights of the channels in their principal components, in the data's units."""
+    values = pilot.values[raw_energies(pilot.values) <= pilot.energy_limit]
+    values = values - values.mean(axis=-1, keepdims=True)
+    variances, vectors = np.linalg.eigh(np.tensordot(values, values, ((0, 2), (0, 2))))
+    mixtures = vectors.T[variances >= _LEAST_VARIANCE * variances[-1]][::-1][:_MIXTURES] / unit
+    return mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True)
+
+
+def strength_of(estimate: xr.Dataset) -> float:
+    """Return the signal-to-noise ratio that an estimate is sure of."""
+    lower, floor = (estimate[name].values[1:] for name in ("power_lower", "noise_power"))
+    return float(np.sum(lower / (floor + 1e-4 * lower.max() + 1e-300)))
+
+
+def _per_sample(power: xr.DataArray, axis: Axis) -> Real:
+    return power.values / (axis.dx**2 * axis.n_samples)
+
+
+def _noise_of(power: Real, n_rows: int, axis: Axis) -> Noise:
+    # Bin 0 may hold a baseline, or have lost its noise with the rows' offsets.
+    power = np.concatenate([power[:, 1:2], power[:, 1:]], axis=1)
+    return Noise.of_power(power, n_rows, axis.n_samples)

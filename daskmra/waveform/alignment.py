@@ -1,0 +1,242 @@
+"""Each row's own shift, scale, gain and class, under a model that is already fitted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from daskmra.waveform.copies import Copies
+from daskmra.waveform.draws import Draw
+from daskmra.waveform.grid import Grid, scale_count, shift_counts, typical_frequency
+from daskmra.waveform.model import Model, Template
+from daskmra.waveform.posterior import Posterior, read_posteriors
+from daskmra.waveform.sample import slices_of
+from daskmra.waveform.scale_law import LEAST_SCALE
+from daskmra.waveform.shapes import Real, cubic_weights, derivative, mixed, positions, wrapped
+
+FIELDS = (
+    *("shift", "shift_std", "scale", "scale_std", "gain", "gain_std"),
+    *("outlier_probability", "empty_probability", "signal_class", "class_probability"),
+)
+
+# Copies lie this many posterior sds apart, and no further than this share of the signal. Sums over
+# a Gaussian so sampled give its mean to 2% of its sd; wider gaps round the answers to the grid.
+_DEVIATIONS, _COARSEST = 1.8, 0.5
+_SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160, 200, 256, 384)
+# New rows may lie beyond the fitted law. This share of them follows one so many times as wide, out
+# to so many η. Wider ones cost scales.
+_BEYOND_THE_LAW, _WIDER, _REACH = 0.01, 1.5, 3.2
+# The share of empty rows that is allowed for, though the fit met none.
+_LEAST_EMPTY = 0.01
+# A row has a level or a gain of its own if it lies this many sds from the others', and for a gain
+# if that adds this much log likelihood. Less of the last takes empty rows for faint ones.
+_UNUSUAL, _OWN_GAIN = 3.5, 7.0
+# Cubic interpolation between points this much finer errs by under 1% up to Nyquist.
+_OVERSAMPLING = 4
+
+
+class Aligner:
+    """Finds the posterior of rows on a grid that is fine enough to read single rows from."""
+
+    def __init__(self, model: Model) -> None:
+        window, levels = model.window, model.levels
+        room = min((1 - _LEAST_EMPTY) / (1 - model.empty_share), 1)
+        # The rows that are a sd cleaner or stronger than most are still resolved.
+        sharpness = math.exp(levels.spread) if levels.reliability else 1.0
+        self._sharpness = sharpness * (1 + max(one.gain_std for one in model.templates)) ** 2
+        self._sharpness = min(self._sharpness, 2.0)
+        templates = [replace(one, share=room * one.share) for one in model.templates]
+        self.model = model.with_templates(
+            *(replace(t, grid=self._grid(t, model)) for t in templates)
+        )
+        self._snrs = np.array([window.snr(signal) for signal in model.signals])
+        self._reaches = [math.pi / typical_frequency(signal, window) for signal in model.signals]
+        self._real_share = _share_above_the_floor(model)
+
+    def locate(self, values: Real) -> dict[str, Real]:
+        """Return each of `FIELDS` for finite rows (rows, channels, samples). Shifts are in samples."""
+        found = np.empty((len(FIELDS), len(values)))
+
+        class Reader:
+            def __init__(_, model: Model, copies: list[Copies]) -> None: ...
+
+            def add(_, posterior: Posterior, places: NDArray[np.intp]) -> None:
+                found[:, places] = self._read(posterior)
+
+        batches = (self.model.window.prepare(values[some]) for some in slices_of(values))
+        read_posteriors(self.model, batches, Reader)
+        return dict(zip(FIELDS, found, strict=True))
+
+    def _grid(self, template: Template, model: Model) -> Grid:
+        snr = self._sharpness * max(model.window.snr(template.signal), 1e-9)
+        distance, eta = min(_DEVIATIONS / math.sqrt(snr), _COARSEST), template.eta
+        scales, probabilities = np.ones(1), np.ones(1)
+        if eta > 0:
+            below = np.linspace(0, 1, 2001)
+            quantiles = template.scales.quantile_function(eta)(below)
+            low = max(min(quantiles[2], math.exp(-_REACH * eta)), LEAST_SCALE)
+            high = max(quantiles[-3], 1 + _REACH * eta)
+            count = scale_count(template.signal, model.window, high / low, distance, _SCALE_COUNTS)[
+                0
+            ]
+            # The law itself must be resolved too, where the rows say little.
+            edges = np.geomspace(low, high, max(count, 10) + 1)
+            own, wide = np.interp(edges, quantiles, below), ndtr(np.log(edges) / (_WIDER * eta))
+            probabilities = np.diff((1 - _BEYOND_THE_LAW) * own + _BEYOND_THE_LAW * wide)
+            scales = (edges[1:] + edges[:-1]) / 2
+        n_shifts = shift_counts(template, model.window, scales, distance)
+        return Grid((scales - 1) / (eta or 1), probabilities / probabilities.sum(), n_shifts)
+
+    def _read(self, posterior: Posterior) -> Real:
+        model, rows = posterior.model, np.arange(len(posterior.rows))
+        levels, left = self._with_own_nuisances(posterior)
+        outlier = model.levels.outlier_probability(left, Draw(posterior).burst)
+        masses, answers = zip(
+            *(self._moments(posterior, i) for i in range(len(model.templates))), strict=True
+        )
+        chances = np.array(masses) / np.sum(masses, axis=0)
+        chosen = np.argmax(chances, axis=0)
+        found = np.array(answers)[chosen, :, rows].T
+        # Clean rows were weighed as if noisier, and their errors are that much less.
+        found[1::2] *= np.sqrt(self._real_share * levels / posterior.levels)
+
+        empty = posterior.empty / posterior.total
+        priors = np.array(
+            [_unmoved(one, snr) for one, snr in zip(model.templates, self._snrs, strict=True)]
+        )
+        # Its best match would draw an empty row's noise into the signal's shape.
+        found = np.where(empty > 0.5, priors[chosen].T, found)
+        return np.vstack([found, outlier, empty * (1 - outlier), chosen, chances[chosen, rows]])
+
+    def _with_own_nuisances(self, posterior: Posterior) -> tuple[Real, Real]:
+        """Free the gain and the level of rows that differ from the fit's.
+
+        Returns each row's level, and the energy that it leaves.
+        """
+        usual, n_rows = posterior.model.levels, len(posterior.rows)
+        left, added = posterior.left, np.zeros(n_rows)
+        levels = np.broadcast_to(posterior.levels, n_rows)
+        gains, misfits = _gains_at_the_peak(posterior)
+        if (misfits > _UNUSUAL**2).any():
+            fixed = posterior.log_ratio
+            posterior.reweigh(levels, np.ones(1))
+            surplus = posterior.log_ratio - fixed
+            added = 1.0 * ((surplus > _OWN_GAIN) & (misfits > _UNUSUAL**2))
+            left = np.maximum(left - 2 * added * levels * surplus, 1e-3)
+            gains = np.where(added, _gains_at_the_peak(posterior)[0], gains)
+        ratios = left / usual.energy
+        levels = np.where(abs(np.log(ratios)) > _UNUSUAL * usual.spread, ratios, usual.of(left))
+        resolved = np.maximum(levels, np.where(added, gains**2, 1) / self._sharpness)
+        if (misfits > _UNUSUAL**2).any() or (resolved != posterior.levels).any():
+            posterior.reweigh(resolved, added)
+        return levels, left
+
+    def _moments(self, posterior: Posterior, index: int) -> tuple[Real, Real]:
+        """Return one template's weight, and its shift, scale and gain with their errors.
+
+        Each is the posterior's mean within half a cycle of the median shift, since the mean of
+        two matches is no match. The errors are over the whole posterior.
+        """
+        template, period = posterior.model.templates[index], posterior.model.window.period
+        own = [i for i, sheet in enumerate(posterior.sheets) if sheet.template is template]
+        middle = _median_shift(posterior, own)
+        sums = np.zeros((12, len(middle)))
+        for i in own:
+            sheet, weights = posterior.sheets[i], posterior.weights[i]
+            apart = wrapped(sheet.shifts - middle[:, None], period).astype(np.float32)
+            near = (abs(apart) <= self._reaches[index]).astype(np.float32)
+            by_scale = weights @ np.stack(
+                [np.ones_like(near), apart, apart**2, near, near * apart], -1
+            )
+            s, heights = sheet.scales, sheet.scales**template.exponent
+            whole, nearby = by_scale[..., 0].astype(float), by_scale[..., 3].astype(float)
+            sums[:5] += by_scale.sum(axis=1).T
+            sums[5:8] += whole @ s, whole @ s**2, nearby @ s
+            # Weighed by the copy's energy, so that one that has left the window has no say.
+            overlaps, informed = posterior.overlaps[i], weights * sheet.energy
+            weighed = weights * overlaps
+            for place, table, powers in (
+                (8, informed, 0),
+                (9, weighed, 1),
+                (10, weighed * overlaps / sheet.energy, 2),
+            ):
+                sums[place] += (table @ near[..., None])[..., 0] @ heights**powers
+            sums[11] += nearby @ heights**2
+        mass, moved, squared, nearby, near_moved, scale_sum, scale_square, near_scale = sums[:8]
+        shift, scale, gain = near_moved / nearby, near_scale / nearby, sums[9] / sums[8]
+        variances = (
+            (squared - 2 * shift * moved) / mass + shift**2,
+            (scale_square - 2 * scale * scale_sum) / mass + scale**2,
+            (sums[10] + posterior.levels * sums[11]) / sums[8] - gain**2,
+        )
+        centre = template.shifts.mean if template.shifts.is_compact else 0.0
+        shift = centre + wrapped(middle + shift - centre, period)
+        errors = np.sqrt(np.maximum(variances, 0))
+        return mass, np.array([shift, errors[0], scale, errors[1], gain, errors[2]])
+
+
+def undone(values: Real, shifts: Real, scales: Real, *, wraps: bool) -> Real:
+    """Return rows (rows, channels, samples) moved and stretched back, NaN where none was recorded."""
+    n, result = values.shape[-1], np.empty(values.shape)
+    for some in slices_of(values):
+        rows = values[some]
+        # A mirror image keeps the two ends from ringing.
+        circle = rows if wraps else np.concatenate([rows, rows[..., ::-1]], axis=-1)
+        spectra, size = scipy.fft.rfft(circle), _OVERSAMPLING * circle.shape[-1]
+        if circle.shape[-1] % 2 == 0:
+            spectra[..., -1] /= 2
+        fine = _OVERSAMPLING * scipy.fft.irfft(spectra, size)
+        places = (n // 2 + shifts[some, None] + scales[some, None] * positions(n))[:, None]
+        below = np.floor(_OVERSAMPLING * places)
+        result[some] = sum(
+            weight * np.take_along_axis(fine, (below.astype(np.intp) + i) % size, axis=-1)
+            for i, weight in enumerate(cubic_weights(_OVERSAMPLING * places - below), start=-1)
+        )
+        if not wraps:
+            result[some] = np.where((places < -0.5) | (places > n - 0.5), np.nan, result[some])
+    return result
+
+
+def _unmoved(template: Template, snr: float) -> tuple[float, ...]:
+    law = template.shifts
+    mean = law.mean if law.is_compact else 0.0
+    return mean, math.hypot(law.std, law.slope * template.eta), 1.0, template.eta, 0.0, snr**-0.5
+
+
+def _share_above_the_floor(model: Model) -> float:
+    """Return the share of the variance of a shift that is due to the rows' own noise."""
+    slopes, noise = derivative(model.signals), model.window.noise
+    weighed = mixed(slopes, model.window.precision)
+    added = noise.floor * np.sum(np.diag(noise.covariance[0])[:, None] * weighed**2)
+    return max(1 - added / float(np.vdot(slopes, weighed)), 1e-4)
+
+
+def _gains_at_the_peak(posterior: Posterior) -> tuple[Real, Real]:
+    """Return the gain at each row's best-matched copy, and its χ² under the law of the gains."""
+    rows = np.arange(len(posterior.rows))
+    found = []
+    for sheet, overlaps in zip(posterior.sheets, posterior.overlaps, strict=True):
+        matches = (overlaps * (sheet.energy + 1) ** -0.5).reshape(len(rows), -1)
+        best = matches.argmax(axis=1)
+        energy = sheet.energy.ravel()[best]
+        gains = overlaps.reshape(len(rows), -1)[rows, best] / energy
+        variances = sheet.template.gain_std**2 + posterior.levels / energy
+        found.append([matches[rows, best], gains, (gains - 1) ** 2 / variances])
+    table = np.array(found)
+    _, gains, misfits = table[table[:, 0].argmax(axis=0), :, rows].T
+    return gains, misfits
+
+
+def _median_shift(posterior: Posterior, own: list[int]) -> Real:
+    """Return the median of each row's shift, on the circle cut opposite to its likeliest."""
+    shifts = np.concatenate([posterior.sheets[i].shifts for i in own])
+    weights = np.concatenate([posterior.weights[i].sum(axis=1) for i in own], axis=1)
+    order, period = np.argsort(shifts), posterior.model.window.period
+    cut = (shifts[weights.argmax(axis=1)] + period / 2) % period
+    below = np.cumsum(weights[:, order], axis=1, dtype=float)
+    start = below[np.arange(len(below)), np.searchsorted(shifts[order], cut) - 1]
+    wanted = (start / below[:, -1] + 0.5) % 1 * below[:, -1]
+    return shifts[order][(below < wanted[:, None]).sum(axis=1)]

@@ -1,0 +1,172 @@
+"""From the finished climbs to the waveforms, their errors and their agreement."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.optimize import linear_sum_assignment
+
+from daskmra.waveform.ascent import Climb, Rows
+from daskmra.waveform.guide import Given
+from daskmra.waveform.laws import rejects_law
+from daskmra.waveform.likelihood import Score, Tally
+from daskmra.waveform.model import Model, Template
+from daskmra.waveform.prior import Prior
+from daskmra.waveform.scale_law import ScaleTable
+from daskmra.waveform.scaling import Rescaling
+from daskmra.waveform.shapes import (
+    Real,
+    aligned,
+    best_shift,
+    derivative,
+    likeness,
+    positions,
+    resized,
+    shifted,
+)
+
+# η is identified if one this much larger has so much less log likelihood.
+_ETA_DOUBT, _RULED_OUT = 0.1, 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recovery:
+    """A fitted model. Signals are centred, and in order of falling share.
+
+    Attributes:
+        baseline: The constant in each channel that the rows hold besides the signals.
+        signal_std: The standard error of (classes, channels, samples), within the window.
+        half_signals: The halves' signals, in line with the whole's, along a first axis.
+        reproducibility: For each class.
+        mean_level: Of the sound rows' noise, as a multiple of the model's.
+        level_std: The sd of the root of that level, over its mean.
+        is_guided: The fit still leans on the power estimate.
+        tells_eta: The rows by themselves rule out an η much larger.
+        rejects_law: They do not follow a law that was forced.
+    """
+
+    model: Model
+    baseline: Real
+    signal_std: Real
+    half_signals: Real
+    reproducibility: Real
+    n_outliers: int
+    mean_level: float
+    level_std: float
+    converged: bool
+    is_guided: bool
+    tells_eta: bool
+    rejects_law: bool
+
+    def in_units(self, unit: Real) -> "Recovery":
+        return replace(
+            self,
+            model=self.model.in_units(unit),
+            baseline=unit * self.baseline,
+            signal_std=unit[:, None] * self.signal_std,
+            half_signals=unit[:, None] * self.half_signals,
+        )
+
+
+def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given) -> Recovery:
+    draws = rows.draws(whole.model)
+    n, evidence = whole.model.window.n_samples, whole.evidence
+    order = np.argsort([-template.share for template in whole.model.templates], kind="stable")
+    model = whole.model.with_templates(*(whole.model.templates[i].centred() for i in order))
+    signals = model.signals
+    own = np.array(
+        [
+            [
+                aligned(resized(partner.centred().signal, model.window.period), signal)
+                for partner, signal in zip(paired(half.model, model), signals, strict=True)
+            ]
+            for half in halves
+        ]
+    )
+    errors = np.array(
+        [
+            _standard_error(*whole.parts[i], whole.priors[i], own[:, k], signals[k])
+            for k, i in enumerate(order)
+        ]
+    )
+    own = resized(own, n)
+    has_baseline = given.keeps_baseline
+    baselines = np.array([has_baseline * _baseline(half) for half in halves])
+    levels = draws.level[draws.is_sound]
+    is_named = [not isinstance(template.scales, ScaleTable) for template in whole.model.templates]
+    return Recovery(
+        model=model,
+        baseline=has_baseline * _baseline(whole),
+        signal_std=resized(errors, n),
+        half_signals=own + baselines[:, None, :, None],
+        reproducibility=np.array([likeness(*pair) for pair in own.swapaxes(0, 1)]),
+        n_outliers=evidence.n_rows - evidence.count,
+        mean_level=float(levels.mean()),
+        level_std=float(np.std(levels**0.5) / np.mean(levels**0.5)),
+        converged=whole.converged and not any(t.grid.is_too_coarse for t in model.templates),
+        is_guided=model.guide is not None,
+        tells_eta=given.eta is not None or _tells_eta(whole, rows, given),
+        rejects_law=any(
+            named and rejects_law(tally) and not given.dilations.learns_law
+            for named, tally in zip(is_named, evidence.tallies, strict=True)
+        ),
+    )
+
+
+def paired(model: Model, reference: Model) -> list[Template]:
+    """Return a model's templates in the order of those of `reference` that they are most like."""
+    period = reference.window.period
+    alike = [
+        [likeness(resized(own, period), signal) for own in model.signals]
+        for signal in reference.signals
+    ]
+    return [model.templates[i] for i in linear_sum_assignment(alike, maximize=True)[1]]
+
+
+def _tells_eta(climb: Climb, rows: Rows, given: Given) -> bool:
+    if all(Rescaling.wanted(*part, given, None) for part in climb.parts):
+        return True
+    wider = (
+        replace(one, eta=min(one.eta + _ETA_DOUBT, 0.95 * one.scales.eta_limit))
+        for one in climb.model.templates
+    )
+    other = rows.weigh(climb.model.with_templates(*wider).gridded(), with_slopes=False)
+    return other.log_likelihood < climb.evidence.log_likelihood - _RULED_OUT
+
+
+def _baseline(climb: Climb) -> Real:
+    """Return what the signals leave of the rows' mean. The likelihood ignores it."""
+    n, evidence = climb.model.window.n_samples, climb.evidence
+    baseline = evidence.offset / max(evidence.count, 1)
+    for template in climb.model.templates:
+        scales, coverage = template.coverage(n)
+        weights = scales ** (1 + template.exponent) @ coverage / scales.size
+        baseline = baseline - template.share * template.signal @ weights / n
+    return baseline
+
+
+def _standard_error(
+    template: Template, tally: Tally, prior: Prior, halves: Real, centred: Real
+) -> Real:
+    """Return the error at each sample of the centred signal.
+
+    It has three parts: the posterior's, the doubt about the overall scale, and whatever more the
+    two halves differ by.
+    """
+    frame = prior.frame
+    # Cells that the prior holds to 0 may still have what is found in them above the noise.
+    unseen = np.minimum(np.maximum(prior.found - prior.noise, 0), prior.ceiling)
+    kept = prior.variance / (prior.variance + prior.noise)
+    cells = kept**2 * prior.noise + (1 - kept) ** 2 * np.maximum(unseen, prior.variance)
+    cells *= frame.at_frequencies(prior.in_band, template.period)
+    variance = np.linalg.inv(prior.basis) ** 2 @ frame.variance(cells)
+    variance = shifted(variance, best_shift(template.signal, centred))
+
+    information = max(tally.products[Score.U, Score.U], 0.15 * tally.count, 1)
+    stretch = derivative(centred) * positions(template.period)
+    variance += template.eta**2 / information * stretch**2
+
+    disagreement = ((halves[0] - halves[1]) / 2) ** 2
+    width = max(1 / (2 * template.band), 1)
+    return np.sqrt(np.maximum(variance, gaussian_filter(disagreement, (0, width), mode="wrap")))

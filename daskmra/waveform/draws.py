@@ -1,0 +1,119 @@
+"""One copy drawn from each row's posterior, and what it leaves: the data of stochastic EM."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from daskmra.waveform.copies import Copies
+from daskmra.waveform.levels import bursts_of
+from daskmra.waveform.model import Model
+from daskmra.waveform.noise import summed_covariance
+from daskmra.waveform.posterior import Posterior, read_posteriors
+from daskmra.waveform.shapes import Real, angular_frequencies
+from daskmra.waveform.window import Batch
+
+# Odd multipliers that turn a row's key into three numbers that look independent.
+_MIXERS = np.array([[0x9E3779B1], [0x85EBCA77], [0xC2B2AE3D]], np.uint32)
+
+
+class Draw:
+    """A copy for each row of a tile. The row's own values choose it, so no seed is needed.
+
+    Attributes:
+        template: Its number, or −1 for noise alone.
+        gain: By least squares, with its variance in `gain_variance`.
+        residual: The row less the copy, at a gain that is drawn too.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        model, rows = posterior.model, posterior.rows
+        for_scale, for_shift, for_gain = (rows.keys * _MIXERS + 0.5) / 2**32
+        chosen = _chosen(np.column_stack([*posterior.scale_weights, posterior.empty]), for_scale)
+        self.template = np.full(len(rows), -1)
+        self.scale, self.gain, self.gain_variance = np.ones((3, len(rows)))
+        levels = np.broadcast_to(posterior.levels, len(rows))
+        omega = angular_frequencies(model.window.period)
+        spectra, first = np.zeros(rows.spectra.shape, np.complex64), 0
+        for i, sheet in enumerate(posterior.sheets):
+            here = np.flatnonzero((chosen >= first) & (chosen < first + sheet.scales.size))
+            scale, first = chosen[here] - first, first + sheet.scales.size
+            shift = _chosen(posterior.weights[i][here, scale], for_shift[here])
+            overlap, energy = posterior.overlaps[i][here, scale, shift], sheet.energy[scale, shift]
+            self.template[here] = model.templates.index(sheet.template)
+            self.scale[here], self.gain[here] = sheet.scales[scale], overlap / energy
+            self.gain_variance[here] = noise = levels[here] / energy
+            trust = sheet.template.gain_std**2 / (sheet.template.gain_std**2 + noise)
+            gain = (
+                1 + trust * (self.gain[here] - 1) + np.sqrt(trust * noise) * ndtri(for_gain[here])
+            )
+            angles = np.outer(sheet.shifts[shift], omega[: sheet.n_bins]).astype(np.float32)
+            turns = gain[:, None].astype(np.float32) * (np.cos(angles) - 1j * np.sin(angles))
+            spectra[here, :, : sheet.n_bins] = sheet.spectra[scale] * turns[:, None]
+        window = model.window
+        self.residual = window.without_trends(rows.values - window.seen(spectra))
+        self.burst = bursts_of(window.noise.innovations(self.residual))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The draws of many rows.
+
+    Attributes:
+        left: The energy that the row's likeliest copy leaves.
+        level: The variance of the row's noise, as a multiple of the usual.
+        covariance: Of the sound rows' residuals, each at the usual level: sums along axis 0.
+    """
+
+    template: NDArray[np.intp]
+    scale: Real
+    gain: Real
+    gain_variance: Real
+    burst: Real
+    left: Real
+    level: Real
+    is_sound: NDArray[np.bool_]
+    covariance: Real
+
+
+def join_draws(parts: Sequence[Draws]) -> Draws:
+    joined = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Draws)}
+    joined["covariance"] = joined["covariance"].sum(axis=0, keepdims=True)
+    return Draws(**joined)
+
+
+def draws_from(model: Model, batches: Iterable[Batch]) -> list[Draws]:
+    """Return the draws of these rows: one set, or none if there are no rows."""
+    readers = read_posteriors(model, batches, _Drawer).values()
+    return [join_draws(parts)] if (parts := [part for one in readers for part in one.parts]) else []
+
+
+class _Drawer:
+    def __init__(self, model: Model, copies: list[Copies]) -> None:
+        self.parts: list[Draws] = []
+
+    def add(self, posterior: Posterior, places: NDArray[np.intp]) -> None:
+        draw, model = Draw(posterior), posterior.model
+        is_sound = model.levels.outlier_probability(posterior.left, draw.burst) < 0.5
+        levels = np.broadcast_to(posterior.levels, is_sound.shape)
+        covariance = summed_covariance(draw.residual, is_sound / levels, model.window.n_trends)
+        self.parts.append(
+            Draws(
+                template=draw.template,
+                scale=draw.scale,
+                gain=draw.gain,
+                gain_variance=draw.gain_variance,
+                burst=draw.burst,
+                left=posterior.left,
+                level=levels,
+                is_sound=is_sound,
+                covariance=covariance[None],
+            )
+        )
+
+
+def _chosen(weights: NDArray[np.floating], uniform: Real) -> NDArray[np.intp]:
+    below = np.cumsum(weights, axis=1, dtype=float)
+    return (below < uniform[:, None] * below[:, -1:]).sum(axis=1)

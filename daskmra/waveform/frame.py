@@ -1,0 +1,77 @@
+"""Cells of time and frequency, in which a waveform is sparse."""
+
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from daskmra.waveform.shapes import Complex, Real
+
+# Windows over each sample. More cost time; with fewer than 3, this frame is not tight.
+OVERLAP = 4
+
+
+class Frame:
+    """A tight frame of overlapping windows, in which white noise of variance 1 has power 1.
+
+    Cells are (…, times, frequencies).
+    """
+
+    def __init__(self, n_samples: int, hop: int) -> None:
+        self.n_samples, self.length, self._hop = n_samples, OVERLAP * hop, hop
+        self._window = np.sin(np.pi * (np.arange(self.length) + 0.5) / self.length) ** 2
+        self._window /= np.linalg.norm(self._window)
+        self._n_times = -(-n_samples // hop) + OVERLAP - 1
+
+    @classmethod
+    def sparsest(cls, signal: Real) -> "Frame":
+        n = signal.shape[-1]
+        frames = [cls(n, int(hop)) for hop in 2 ** np.arange(1, max(2, int(np.log2(n / 8)) + 1))]
+        return min(frames, key=lambda frame: np.sqrt(frame.power(signal)).sum())
+
+    @property
+    def frequencies(self) -> Real:
+        return scipy.fft.rfftfreq(self.length)
+
+    def analyse(self, signal: Real) -> Complex:
+        return scipy.fft.rfft(self._pieces(signal) * self._window)
+
+    def synthesise(self, cells: Complex) -> Real:
+        """The adjoint of `analyse`, scaled to be its inverse."""
+        return self._overlaid(scipy.fft.irfft(cells, self.length) * self._window)
+
+    def power(self, signal: Real) -> Real:
+        return abs(self.analyse(signal)) ** 2
+
+    def multiply(self, signal: Real, factors: Real) -> Real:
+        """Scale each cell: a symmetric operator, and the identity where the factors are 1."""
+        return self.synthesise(self.analyse(signal) * factors)
+
+    def variance(self, cell_variances: Real) -> Real:
+        """Return the variance at each sample, of a signal with this power in each cell."""
+        levels = scipy.fft.irfft(cell_variances, self.length)[..., :1]
+        return self._overlaid(levels * self._window**2)
+
+    def at_times(self, values: Real) -> Real:
+        """Return the mean of a function of the samples under each window."""
+        weights = self._window**2
+        return self._pieces(values) @ weights / (self._pieces(np.ones_like(values)) @ weights)
+
+    def at_frequencies(self, values: np.ndarray, n_samples: int) -> np.ndarray:
+        """Interpolate values at the bins of a transform of this length, which lie along axis 0."""
+        place = np.minimum(self.frequencies * n_samples, len(values) - 1)
+        below = np.minimum(place.astype(np.intp), len(values) - 2)
+        above = (place - below).reshape(-1, *[1] * (values.ndim - 1))
+        return values[below] * (1 - above) + values[below + 1] * above
+
+    def _pieces(self, signal: Real) -> Real:
+        padded = np.zeros((*signal.shape[:-1], (self._n_times + OVERLAP - 1) * self._hop))
+        padded[..., self.length - self._hop :][..., : self.n_samples] = signal
+        return sliding_window_view(padded, self.length, axis=-1)[..., :: self._hop, :]
+
+    def _overlaid(self, pieces: Real) -> Real:
+        hops = pieces.reshape(*pieces.shape[:-1], OVERLAP, self._hop)
+        count = self._n_times - OVERLAP + 1
+        total = np.sum(
+            [hops[..., OVERLAP - 1 - i :, i, :][..., :count, :] for i in range(OVERLAP)], 0
+        )
+        return self._hop * total.reshape(*total.shape[:-2], -1)[..., : self.n_samples]

@@ -1,0 +1,158 @@
+"""The laws of the shifts and the scales, and the shares of the classes, from summed posteriors.
+
+Each function returns what it was given unless the rows call for a change. Where rows say little of
+their own shift or scale, EM would crawl, so moments take Fisher's scoring step instead.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from daskmra.waveform.grid import typical_frequency
+from daskmra.waveform.guide import Given
+from daskmra.waveform.likelihood import Evidence, Score, Tally
+from daskmra.waveform.model import LEAST_EMPTY, Model, Template
+from daskmra.waveform.scale_law import ScaleTable, scales_of, typical_scales
+from daskmra.waveform.scaling import Rescaling
+from daskmra.waveform.shift_law import POINTS, ShiftLaw
+from daskmra.waveform.window import Window
+
+# The χ² at which the simple law is given up, and at which a learned one moves. Lower ones follow
+# chance; higher ones keep a wrong law.
+_REJECTED, _MOVED = 30.0, 5.0
+# The same for each row. The grid's rounding alone may show so much, given rows enough.
+_REJECTED_EACH, _MOVED_EACH = 0.02, 0.001
+# A scoring step expects a moment to be out by about this share, and goes no further than twice it.
+_USUAL_STEP = 0.3
+# A change in the shape of the scales' law that is worth a step, as the rms move of u.
+_NOTABLE_SHAPE = 0.04
+# Shifts that turn the signal by less than this many radians are as good as none. A narrower law
+# needs a finer grid.
+_LEAST_TURN = 0.1
+# A class keeps this share, so that it can win rows back.
+_LEAST_SHARE = 0.005
+
+
+def least_shift_std(template: Template, window: Window) -> float:
+    return max(_LEAST_TURN / max(typical_frequency(template.signal, window), 0.01), 1 / POINTS)
+
+
+def with_learned_shifts(template: Template, tally: Tally, window: Window) -> Template:
+    law, count = template.shifts, tally.count
+    harmonics = list(Score)[Score.W :]
+    if law.whole_samples or (law.masses is None and _chi_square(tally, harmonics) < _REJECTED):
+        return template
+    new = law.of_counts(tally.shift_counts, step=law.period / min(template.grid.n_shifts))
+    if new.is_compact:
+        if law.is_compact:
+            new = _hastened(new, template, tally)
+        new = new.with_moments(new.mean, max(new.std, least_shift_std(template, window)))
+    has_moved = law.masses is None or _gain(tally, law, new) > _notable(count)
+    if law.is_compact and not has_moved:
+        moments = [Score.W, Score.W2, Score.UW] if template.eta else [Score.W, Score.W2]
+        steps = (new.mean - law.mean) / law.std, math.log(new.std / law.std)
+        turned = (new.slope - law.slope) * template.eta / law.std
+        has_moved = (
+            _chi_square(tally, moments) > _notable(count) and math.hypot(*steps, turned) > 0.05
+        )
+    return replace(template, shifts=new) if has_moved else template
+
+
+def with_learned_scales(template: Template, tally: Tally, given: Given, model: Model) -> Template:
+    if not template.eta:
+        return template
+    if Rescaling.wanted(template, tally, given, None) is None:
+        # These rows hardly tell their scales. Only their spread can be learned, if anything.
+        is_guided = model.guide is not None and math.isfinite(model.guide.eta_std)
+        least = _REJECTED if is_guided else _MOVED
+        if given.eta is not None or _chi_square(tally, [Score.U2]) < max(
+            least, _notable(tally.count)
+        ):
+            return template
+        eta = template.eta * math.exp(_scoring_step(tally, Score.U2))
+        return replace(template, eta=min(eta, 0.95 * template.scales.eta_limit))
+    if not given.dilations.learns_law or not (
+        isinstance(template.scales, ScaleTable) or rejects_law(tally)
+    ):
+        return template
+    scales = scales_of(template.grid.deviations, template.eta)
+    gap = np.diff(np.log(scales)).mean()
+    bandwidth = max(0.6 * template.eta * tally.count**-0.2, 0.55 * gap)
+    table = ScaleTable.of_counts(scales, tally.scale_counts, bandwidth)
+    old, new = (typical_scales(law, template.eta, 200) for law in (template.scales, table))
+    has_moved = np.std(new - old) > _NOTABLE_SHAPE * template.eta
+    return replace(template, scales=table) if has_moved else template
+
+
+def rejects_law(tally: Tally) -> bool:
+    """Say whether the scales' skewness and kurtosis are not those of their law."""
+    beyond = _chi_square(tally, list(Score)[: Score.W]) - _chi_square(tally, [Score.U, Score.U2])
+    return beyond > max(_REJECTED, _REJECTED_EACH * tally.count)
+
+
+def with_learned_shares(model: Model, evidence: Evidence) -> Model:
+    count, products = evidence.count, evidence.memberships
+    old = np.array([*(template.share for template in model.templates), model.empty_share])
+    new = products.sum(axis=1) / count
+    variances = np.maximum(np.diag(products) / count - new**2, 1e-12)
+    chi_squares = count * (new - old) ** 2 / variances
+    empty = old[-1]
+    is_unseen = empty < 1.001 * LEAST_EMPTY
+    if chi_squares[-1] > (_REJECTED / 2 if is_unseen else _notable(count)):
+        response = np.clip(variances[-1] / (empty * (1 - empty)), 0.1, 1)
+        empty = np.clip(empty + (new[-1] - empty) / response, max(empty / 4, LEAST_EMPTY), 0.98)
+    shares = np.maximum(new[:-1] / new[:-1].sum(), _LEAST_SHARE)
+    shares *= (1 - empty) / shares.sum()
+    # A change within chance is not worth weighing the rows again.
+    if (abs(shares - old[:-1]) < np.sqrt(old[:-1] * (1 - old[:-1]) / count) + 1e-3).all():
+        return model
+    pairs = zip(model.templates, shares, strict=True)
+    return model.with_templates(*(replace(one, share=float(share)) for one, share in pairs))
+
+
+def _notable(count: float) -> float:
+    return max(_MOVED, _MOVED_EACH * count)
+
+
+def _chi_square(tally: Tally, which: list[Score]) -> float:
+    scores = tally.scores[which]
+    return float(scores @ np.linalg.pinv(tally.products[np.ix_(which, which)], 1e-9) @ scores)
+
+
+def _scoring_step(tally: Tally, which: Score) -> float:
+    """Return the change in a mean, in sds, or in the logarithm of a sd."""
+    score = tally.scores[which]
+    information = tally.products[which, which] - score**2 / max(tally.count, 1)
+    return float(
+        np.clip(score / (information + _USUAL_STEP**-2), -2 * _USUAL_STEP, 2 * _USUAL_STEP)
+    )
+
+
+def _hastened(new: ShiftLaw, template: Template, tally: Tally) -> ShiftLaw:
+    """Add to EM's step in the moments what it falls short of the scoring step."""
+    law = template.shifts
+
+    def shortfall(which: Score, information: float) -> float:
+        plain, scored = (
+            tally.scores[which] / (information * tally.count),
+            _scoring_step(tally, which),
+        )
+        return scored - plain if abs(scored) > abs(plain) else 0.0
+
+    mean, std = (
+        new.mean + law.std * shortfall(Score.W, 1),
+        new.std * math.exp(shortfall(Score.W2, 2)),
+    )
+    if not template.eta or _chi_square(tally, [Score.UW]) < _notable(tally.count):
+        return new.with_moments(mean, std)
+    correlation = tally.scores[Score.UW] / tally.count + shortfall(Score.UW, 1)
+    correlation = float(np.clip(correlation * law.std / new.std, -0.9, 0.9))
+    slope = law.slope + correlation * std / template.eta
+    return replace(new.with_moments(mean, std * math.sqrt(1 - correlation**2)), slope=slope)
+
+
+def _gain(tally: Tally, old: ShiftLaw, new: ShiftLaw) -> float:
+    """Return the least that the log likelihood gains, by EM's bound."""
+    points = old.points
+    return float(tally.shift_counts @ np.log(new.probabilities(points) / old.probabilities(points)))

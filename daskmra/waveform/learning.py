@@ -1,0 +1,169 @@
+"""Learning everything but the signals, in turns with climbing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from daskmra.waveform.ascent import Climb, Rows, ascend
+from daskmra.waveform.draws import Draws
+from daskmra.waveform.guide import Given
+from daskmra.waveform.laws import with_learned_scales, with_learned_shares, with_learned_shifts
+from daskmra.waveform.levels import Levels
+from daskmra.waveform.model import LEAST_EMPTY, MOST_SNR, N_FOLDS, Model, Template
+from daskmra.waveform.noise import Noise
+from daskmra.waveform.prior import band_for
+
+# Steps that learn the prior anew. More let it follow the signal, and keep the summit moving.
+_LEARNING_STEPS = 3
+# The log likelihood for each row that new noise must add, beyond what chance gives its parameters.
+# Less lets it take up what a slightly wrong waveform leaves.
+_BETTER_NOISE = 0.1
+# The χ² at which a gain or an exponent is first freed, and at which it then moves.
+_FREED, _MOVED = 20.0, 6.0
+# Rows are left out of their own signal if each one's noise there adds this much to its log odds,
+# and the signal's error holds this share of its energy. Lower ones are slower for nothing.
+_SELF_ATTRACTION, _NOISY_SIGNAL = 0.25, 0.01
+# Not tuned: from a height that falls as the square of the length to one that grows so.
+_MOST_EXPONENT = 2.0
+
+
+def settle(
+    climb: Climb, rows: Rows, given: Given, *, steps: int, round_steps: int, rough: bool = False
+) -> Climb:
+    """Climb and learn in turns, until neither changes anything or the steps are spent.
+
+    A change of the model is not counted as a step, but each round takes at least one.
+    """
+    learning_steps = _LEARNING_STEPS
+    while True:
+        climb = ascend(
+            climb, rows, given, steps=min(round_steps, steps), learning_steps=learning_steps
+        )
+        steps -= max(climb.n_steps, 1)
+        draws = rows.draws(climb.model)
+        levels = Levels.learned(draws.left, draws.burst, climb.model.window.n_values)
+        revised = _revised(climb, draws, given)
+        if revised is climb.model and not _differ(levels, revised.levels):
+            climb, learning_steps = replace(climb, model=replace(revised, levels=levels)), 0
+            if climb.converged or steps <= 0:
+                return climb
+            continue
+        if revised.window is not climb.model.window:
+            # The energies are on the scale of the noise.
+            draws = rows.draws(replace(revised, levels=replace(levels, spread=math.inf)))
+            levels = Levels.learned(draws.left, draws.burst, revised.window.n_values)
+        revised = replace(revised, levels=levels).gridded(rough=rough)
+        is_alike = (
+            revised.window is climb.model.window and revised.has_folds == climb.model.has_folds
+        )
+        climb, learning_steps = Climb.at(revised, rows, climb.history * is_alike), _LEARNING_STEPS
+        if steps <= 0:
+            return climb.with_priors()
+
+
+def with_folds_if_needed(climb: Climb) -> Model:
+    model, count = climb.model, climb.evidence.count
+    attraction = climb.freedom / count
+    snr = sum(one.share * model.window.snr(one.signal) for one in model.templates)
+    # Once begun they are kept longer, lest they come and go.
+    slack = 2 if model.has_folds else 1
+    is_needed = slack * attraction > max(_SELF_ATTRACTION, _NOISY_SIGNAL * snr)
+    if is_needed == model.has_folds:
+        return model
+    folds = np.zeros((N_FOLDS, *model.signals.shape[1:])) if is_needed else None
+    return model.with_templates(*(replace(one, folds=folds) for one in model.templates))
+
+
+def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
+    """Return the climb's own model unless the rows call for another."""
+    model = with_learned_shares(with_folds_if_needed(climb), climb.evidence)
+    templates = []
+    for i, (template, tally) in enumerate(
+        zip(model.templates, climb.evidence.tallies, strict=True)
+    ):
+        if tally.count > 1:
+            template = with_learned_shifts(template, tally, model.window)
+            template = with_learned_scales(template, tally, given, model)
+            template = _with_learned_gains(template, draws, i, given)
+        if model.guide is None:
+            template = _with_band(template, band_for(climb.priors[i]))
+        templates.append(template)
+    if tuple(templates) != model.templates:
+        model = model.with_templates(*templates)
+    model = _with_learned_noise(model, draws, given)
+    # The estimate knew nothing of empty rows.
+    if model.guide is not None and model.empty_share > 10 * LEAST_EMPTY:
+        return replace(model, guide=None)
+    return model
+
+
+def _differ(new: Levels, old: Levels) -> bool:
+    if abs(new.reliability - old.reliability) > 0.3:
+        return True
+    is_rescaled = new.reliability > 0 and abs(math.log(new.energy / old.energy)) > 0.1
+    return is_rescaled or new.limit > 1.5 * old.limit
+
+
+def _with_band(template: Template, band: float) -> Template:
+    if band < 1.2 * template.band:
+        return template
+    return replace(template, band=band)
+
+
+def _with_learned_noise(model: Model, draws: Draws, given: Given) -> Model:
+    window, n_rows = model.window, max(int(draws.is_sound.sum()), 1)
+    old = replace(window.noise, floor=0.0)
+    if given.noise is None:
+        measured = draws.covariance[0] / n_rows
+        new = Noise.fitted(measured, n_rows, window.n_samples)
+        # Under the floor, a change makes no difference.
+        floored = replace(new, floor=window.noise.floor * _variance(old) / _variance(new))
+        measured = measured.copy()
+        measured[0] += window.noise.floor * np.diag(np.diag(old.covariance[0]))
+        gain = window.n_samples * (window.noise.misfit(measured) - floored.misfit(measured)) / 2
+        if gain > _BETTER_NOISE + new.covariance.size / n_rows:
+            return replace(model.with_noise(new), guide=model.guide if gain < 1 else None)
+    snr = max(map(window.snr, model.signals))
+    is_misfloored = snr > 1.5 * MOST_SNR or (window.noise.floor > 0 and snr < MOST_SNR / 1.5)
+    return model.with_noise(old) if is_misfloored else model
+
+
+def _variance(noise: Noise) -> float:
+    return float(np.trace(noise.covariance[0]))
+
+
+def _with_learned_gains(template: Template, draws: Draws, index: int, given: Given) -> Template:
+    """Fit how the drawn copies' gains vary, and how they follow the scale."""
+    own = draws.is_sound & (draws.template == index)
+    if own.sum() < 8:
+        return template
+    gains, noise, logs = draws.gain[own], draws.gain_variance[own], np.log(draws.scale[own])
+    weights = 1 / (noise + template.gain_std**2)
+    gains = gains - np.average(gains, weights=weights)
+    logs = logs - np.average(logs, weights=weights)
+    information = weights @ logs**2
+    if given.dilations.learns_exponent and information > 1:
+        slope = weights @ (gains * logs) / information
+        scatter = max(np.mean(weights * (gains - slope * logs) ** 2), 1)
+        is_named = template.exponent == given.dilations.amplitude_exponent
+        if (
+            slope**2 * information / scatter > (_FREED if is_named else _MOVED)
+            and abs(slope) > 0.04
+        ):
+            exponent = float(np.clip(template.exponent + slope, -_MOST_EXPONENT, _MOST_EXPONENT))
+            template, gains = replace(template, exponent=exponent), gains - slope * logs
+
+    def misfit(std: float) -> float:
+        return float(np.sum(gains**2 / (noise + std**2) + np.log(noise + std**2)))
+
+    std = float(minimize_scalar(misfit, bounds=(0, 2), method="bounded").x)
+    if misfit(0) - misfit(std) < _MOVED:
+        std = 0.0
+    least = _MOVED if template.gain_std else _FREED
+    return (
+        replace(template, gain_std=std)
+        if misfit(template.gain_std) - misfit(std) > least
+        else template
+    )

@@ -1,0 +1,171 @@
+"""What the rows are taken to be: the signals, their laws, and the noise.
+
+A row is gain·s^p·f((x − t)/s) plus noise, with f one of the templates. Or it is noise alone, or
+an artefact.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+
+from daskmra.waveform.grid import Grid
+from daskmra.waveform.guide import Guide
+from daskmra.waveform.levels import Levels
+from daskmra.waveform.noise import Noise
+from daskmra.waveform.scale_law import ScaleLaw, typical_scales
+from daskmra.waveform.shapes import Real, offset_from_centre, positions, resized, shifted, wrapped
+from daskmra.waveform.shift_law import POINTS, ShiftLaw
+from daskmra.waveform.window import Window
+
+# Cleaner rows are treated as this noisy, which blurs them by less than the grid does.
+MOST_SNR = 400.0
+# The share of empty rows until the rows show more. Less takes longer to find them; more takes
+# faint rows for empty.
+LEAST_EMPTY = 0.001
+# Each fold's rows are weighed against the signal of the others. More folds leave out less of the
+# data, and each costs its own copies. Stored waveforms depend on this number.
+N_FOLDS = 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Template:
+    """One hidden signal, of shape (channels, period), and how the rows hold it.
+
+    Attributes:
+        band: The frequency that the signal stays below, in cycles a sample.
+        exponent: The p in s^p.
+        folds: For each fold of the rows, what leaving it out adds to the signal. None if the rows
+            are too many for any to be drawn toward its own noise.
+    """
+
+    signal: Real
+    band: float
+    eta: float
+    scales: ScaleLaw
+    shifts: ShiftLaw
+    exponent: float
+    gain_std: float = 0.0
+    share: float = 1 - LEAST_EMPTY
+    folds: Real | None = None
+    grid: Grid = field(default_factory=lambda: Grid(np.zeros(1), np.ones(1), ()))
+
+    @property
+    def period(self) -> int:
+        return self.signal.shape[-1]
+
+    @property
+    def in_band(self) -> Real:
+        return (np.arange(self.period // 2 + 1) < self.n_bins(np.ones(1))).astype(float)
+
+    def n_bins(self, scales: Real) -> NDArray[np.intp]:
+        """The Nyquist bin is left out, since it cannot be shifted by part of a sample."""
+        reach = np.ceil(self.band * self.period / scales - 1e-9)
+        return np.clip(reach, 2, (self.period + 1) // 2).astype(np.intp)
+
+    def moved(self, samples: float) -> "Template":
+        """Return the same rows' template, with its centre this much later in the signal."""
+        folds = None if self.folds is None else shifted(self.folds, -samples)
+        signal = shifted(self.signal, -samples)
+        return replace(self, signal=signal, folds=folds, shifts=self.shifts.moved(samples))
+
+    def centred(self) -> "Template":
+        offset = offset_from_centre(self.signal)
+        return self.moved(round(offset) if self.shifts.whole_samples else offset)
+
+    def on_circle(self, period: int) -> "Template":
+        folds = None if self.folds is None else resized(self.folds, period)
+        signal = resized(self.signal, period)
+        return replace(self, signal=signal, folds=folds, shifts=self.shifts.on_circle(period))
+
+    def coverage(self, n_samples: int) -> tuple[Real, Real]:
+        """Return typical scales, and at each the share of rows whose window holds each sample."""
+        scales = typical_scales(self.scales, self.eta, 32)
+        if n_samples == self.period:
+            return scales, np.ones((scales.size, self.period))
+        points = self.shifts.points
+        inside = abs(wrapped(points, self.period)) <= n_samples / 2
+        law = self.shifts.probabilities(points)
+        held = np.fft.irfft(np.fft.rfft(inside) * np.fft.rfft(law).conj(), points.size)
+        places = np.outer(scales, positions(self.period)) + self.shifts.slope * (
+            scales[:, None] - 1
+        )
+        return scales, held[np.rint(POINTS * places).astype(np.intp) % points.size]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """The templates, seen through a window.
+
+    Attributes:
+        guide: The power estimate, for as long as the rows bear it out.
+    """
+
+    templates: tuple[Template, ...]
+    window: Window
+    levels: Levels
+    guide: Guide | None = None
+
+    @property
+    def empty_share(self) -> float:
+        return max(1 - sum(template.share for template in self.templates), 1e-9)
+
+    @property
+    def signals(self) -> Real:
+        return np.array([template.signal for template in self.templates])
+
+    @property
+    def has_folds(self) -> bool:
+        return any(template.folds is not None for template in self.templates)
+
+    def with_templates(self, *templates: Template) -> "Model":
+        return replace(self, templates=templates)
+
+    def with_signals(self, signals: Real) -> "Model":
+        pairs = zip(self.templates, signals, strict=True)
+        return self.with_templates(*(replace(one, signal=signal) for one, signal in pairs))
+
+    def without_fold(self, fold: int) -> "Model":
+        return self.with_templates(
+            *(
+                one
+                if one.folds is None
+                else replace(one, signal=one.signal + one.folds[fold], folds=None)
+                for one in self.templates
+            )
+        )
+
+    def gridded(self, *, rough: bool = False) -> "Model":
+        return self.with_templates(
+            *(
+                replace(one, grid=Grid.resolving(one, self.window, rough=rough))
+                for one in self.templates
+            )
+        )
+
+    def with_noise(self, noise: Noise) -> "Model":
+        """Give the noise the least floor that holds every signal to `MOST_SNR`."""
+
+        def window_at(floor: float) -> Window:
+            return replace(self.window, noise=replace(noise, floor=floor))
+
+        def excess(log_floor: float) -> float:
+            window = window_at(np.exp(log_floor))
+            return float(np.log(max(map(window.snr, self.signals)) / MOST_SNR + 1e-30))
+
+        floor = float(np.exp(brentq(excess, -20, 40, xtol=0.02))) if excess(-20) > 0 else 0.0
+        return replace(self, window=window_at(floor))
+
+    def in_units(self, unit: Real) -> "Model":
+        """Return the model of rows whose channels are multiplied by these factors."""
+        window, unit = replace(self.window, noise=self.window.noise.in_units(unit)), unit[:, None]
+        templates = tuple(
+            replace(t, signal=unit * t.signal, folds=None if t.folds is None else unit * t.folds)
+            for t in self.templates
+        )
+        return replace(self, templates=templates, window=window, guide=None)
+
+    def on_circle(self, period: int) -> "Model":
+        templates = tuple(one.centred().on_circle(period) for one in self.templates)
+        return replace(self, templates=templates, window=replace(self.window, period=period))

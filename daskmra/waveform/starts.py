@@ -1,0 +1,148 @@
+"""Models to start from: with the power estimate's spectrum, or with the plain average."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+
+from daskmra.waveform.ascent import Climb, Rows, with_fresh_folds
+from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.laws import least_shift_std
+from daskmra.waveform.learning import with_folds_if_needed
+from daskmra.waveform.levels import Levels
+from daskmra.waveform.model import Model, Template
+from daskmra.waveform.prior import denoised
+from daskmra.waveform.sample import Average, Sample
+from daskmra.waveform.shapes import Real, best_shift, filtered, resized, wrapped
+from daskmra.waveform.shift_law import ShiftLaw
+from daskmra.waveform.window import Window, open_period
+
+# Values of η that are tried besides the one at hand. Climbing finds those between.
+_TRIAL_ETAS = (0.0, 0.03, 0.08, 0.18)
+# Between the sds of the shifts that are tried. Less tries more of them.
+_TRIAL_RATIO = 2.0
+# The log likelihood by which a trial must beat what is at hand. Less follows chance.
+_CLEARLY_BETTER = 3.0
+
+
+def guided_model(signal: Real, guide: Guide, given: Given, sample: Sample) -> Model:
+    """Return the power estimate's model, in which rows wrap round and shifts are uniform."""
+    n = signal.shape[-1]
+    template = Template(
+        signal=signal,
+        band=guide.band,
+        eta=guide.eta,
+        scales=guide.scales,
+        shifts=ShiftLaw(n),
+        exponent=guide.exponent,
+        gain_std=guide.gain_std,
+    )
+    window = Window(n, n, given.n_trends, guide.noise)
+    model = Model(templates=(template,), window=window, levels=Levels(n, math.inf), guide=guide)
+    return with_levels(model.with_noise(guide.noise), sample, may_vary=guide.levels_vary)
+
+
+def with_levels(model: Model, sample: Sample, *, may_vary: bool = False) -> Model:
+    return replace(model, levels=sample.levels(model.window, may_vary=may_vary))
+
+
+def random_signal(power: Real, n: int, lateness: float, random: np.random.Generator) -> Real:
+    """Draw a signal with this power, each frequency delayed by a smooth random amount.
+
+    `lateness`, from 0 to 1, takes the delays from the briefest signal's length to the window's.
+    """
+    share = np.cumsum(power) / power.sum()
+    width = max(int(np.ptp(np.searchsorted(share, [0.16, 0.84]))), 1)
+    briefest = min(n / (2 * np.pi * width), n / 8)
+    spread = briefest * (n / 8 / briefest) ** (lateness**2)
+    orders = np.arange(1, 5)
+    amounts = random.standard_normal(orders.size) / orders**2
+    delay = np.polynomial.legendre.legval(2 * share - 1, [0, *amounts])
+    delay *= spread / max(np.sqrt(np.average(delay**2, weights=power)), 1e-9)
+    phase = 2 * np.pi * (random.random() - np.cumsum(delay) / n)
+    signal = scipy.fft.irfft(np.sqrt(power) * np.exp(1j * phase), n, norm="ortho")
+    return np.roll(signal, n // 2)[None]
+
+
+def averaged_model(average: Average, guide: Guide | None, given: Given, sample: Sample) -> Model:
+    """Return the model in which every row holds the average, unmoved."""
+    n = average.signal.shape[-1]
+    window = Window(
+        n, open_period(n), given.n_trends, given.noise or sample.scatter(given.n_trends)
+    )
+    template = Template(
+        signal=resized(average.signal, window.period),
+        band=0.5,
+        eta=0.0,
+        scales=given.dilations,
+        shifts=ShiftLaw.normal(window.period, 0.0, 0.0),
+        exponent=given.dilations.amplitude_exponent,
+    )
+    template = denoised(template, window, average.count)
+    template = replace(
+        template,
+        # The average lacks whatever the shifts have blurred away.
+        band=max(template.band, guide.band if guide else 0),
+        eta=given.eta or 0.0,
+        shifts=ShiftLaw.normal(window.period, 0.0, least_shift_std(template, window)),
+    )
+    model = Model(templates=(template.centred(),), window=window, levels=Levels(n, math.inf))
+    return with_levels(model.with_noise(window.noise), sample)
+
+
+def locked_to(average: Average, model: Model) -> Model:
+    """Put a signal that was found with uniform shifts where the average is most like it."""
+    model = model.on_circle(open_period(model.window.n_samples))
+    (template,), window = model.templates, model.window
+    seen, sought = (
+        window.whitened(s) for s in (resized(average.signal, window.period), template.signal)
+    )
+    place = float(wrapped(np.array(best_shift(sought, seen)), window.period))
+    law = ShiftLaw.normal(window.period, place, least_shift_std(template, window))
+    return model.with_templates(replace(template, shifts=law))
+
+
+def unlocked(model: Model, rows: Rows, given: Given) -> Climb:
+    """Begin with the spreads of shift and scale that suit a locked model best."""
+    climb = Climb.at(model.gridded(rough=True), rows).with_priors()
+    if (model := with_folds_if_needed(climb)).has_folds:
+        # Otherwise each row's own noise, in the average, would hold it where it is.
+        model = with_fresh_folds(replace(Climb.at(model, rows), priors=climb.priors))[0]
+    (template,) = model.templates
+    law, widest = template.shifts, model.window.n_samples / 6
+    stds = law.std * _TRIAL_RATIO ** np.arange(1, math.log(widest / law.std, _TRIAL_RATIO))
+    laws = (replace(ShiftLaw.normal(law.period, law.mean, std), slope=law.slope) for std in stds)
+    model = likeliest(model, (replace(template, shifts=law) for law in laws), rows)
+    return Climb.at(with_likeliest_eta(model, rows, given), rows)
+
+
+def with_likeliest_eta(model: Model, rows: Rows, given: Given) -> Model:
+    """Try values of η far apart, since none can be reached from 0 by small steps."""
+    (template,) = model.templates
+    etas = _TRIAL_ETAS if given.eta is None else ()
+    trials = (
+        replace(template, eta=eta) for eta in etas if not 0.7 * eta <= template.eta <= 1.5 * eta
+    )
+    return likeliest(model, trials, rows)
+
+
+def likeliest(model: Model, trials: Iterable[Template], rows: Rows) -> Model:
+    """Return the model on a rough grid, with another template if one is clearly likelier."""
+    models = [m.gridded(rough=True) for m in (model, *map(model.with_templates, trials))]
+    if len(models) == 1:
+        return models[0]
+    fits = np.array([rows.weigh(m, with_slopes=False).log_likelihood for m in models])
+    fits[0] += _CLEARLY_BETTER
+    return models[int(np.argmax(fits))]
+
+
+def on_all_channels(model: Model, mixture: Real, given: Given, sample: Sample) -> Model:
+    """Spread a signal that was found on one mixture of the channels over them all."""
+    (template,) = model.templates
+    noise = sample.scatter(given.n_trends)
+    pattern = noise.covariance[0] @ mixture
+    signal = filtered(np.outer(pattern / (pattern @ mixture), template.signal[0]), template.in_band)
+    model = replace(model.with_templates(replace(template, signal=signal, folds=None)), guide=None)
+    return with_levels(model.with_noise(given.noise or noise), sample)
