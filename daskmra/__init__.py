@@ -13,6 +13,7 @@ from daskmra.errors import DaskmraError, DaskmraWarning
 
 if TYPE_CHECKING:
     from daskmra.api import (
+        align,
         convert,
         estimate,
         load,
@@ -30,6 +31,7 @@ __all__ = [
     "DaskmraError",
     "DaskmraWarning",
     "__version__",
+    "align",
     "convert",
     "estimate",
     "load",

@@ -29,6 +29,7 @@ class ArrayAccessor:
     estimate = _Method()
     summarize = _Method()
     recover_signal = _Method()
+    align = _Method()
     open_observations = _Method()
     convert = _Method()
 

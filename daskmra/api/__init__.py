@@ -1,5 +1,6 @@
 """The public functions, one to a module: each checks its options, calls down, and returns."""
 
+from daskmra.api.align import align
 from daskmra.api.convert import convert
 from daskmra.api.estimate import estimate
 from daskmra.api.load import load
@@ -12,6 +13,7 @@ from daskmra.api.summarize import summarize
 from daskmra.api.unbias import unbias
 
 __all__ = [
+    "align",
     "convert",
     "estimate",
     "load",

@@ -33,12 +33,12 @@ class Cleaning:
 class InvalidRowError(DaskmraError):
     """A row holds NaN or infinity. The caller knows its file and labels, and adds them."""
 
-    def __init__(self, row: int, fault: str) -> None:
-        super().__init__(row, fault)
-        self.row, self.fault = row, fault
+    def __init__(self, row: int, fault: str, whose: str = "") -> None:
+        super().__init__(row, fault, whose)
+        self.row, self.fault, self.whose = row, fault, whose
 
     def __str__(self) -> str:
-        return f"Row {self.row} {self.fault}"
+        return f"Row {self.row} {self.whose}{self.fault}"
 
 
 def clean_rows(rows: NDArray[Any], first_row: int, cleaning: Cleaning) -> NDArray[np.float64]:

@@ -1,7 +1,6 @@
 """Signal-free recordings, summarized as the observations were."""
 
 import json
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -14,12 +13,11 @@ from daskmra.errors import DaskmraError
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.graph import RunOptions
 from daskmra.results.migrations import as_summary
-from daskmra.results.provenance import summary_attrs
+from daskmra.results.provenance import from_the_same_instrument, summary_attrs
 from daskmra.results.summary import check_comparable
 from daskmra.results.summary_pass import summarize_sets
 from daskmra.results.variables import Axis
 from daskmra.sources.groups import OpenedSets
-from daskmra.sources.join import SAME_SPACING
 from daskmra.sources.observations import Observations
 from daskmra.sources.options import OpenOptions
 from daskmra.sources.selection import NotObservationsError
@@ -49,7 +47,7 @@ def summarize_noise(
                 f"The noise recordings, {opened.source}, are the observations themselves. For "
                 "another array in the same file, add its name to the path, as in data.h5/noise."
             )
-        opened = _from_the_same_instrument(opened, Axis.of(observed))
+        opened = from_the_same_instrument(opened, Axis.of(observed))
         check_comparable(observed, xr.Dataset(attrs=summary_attrs(opened, cleaning)), _PAIR)
         return opened
 
@@ -60,15 +58,6 @@ def summarize_noise(
         check_comparable(observed, summary, _PAIR)
         return summary
     return summarize_sets(recordings, cleaning, run)
-
-
-def _from_the_same_instrument(noise: Observations, axis: Axis) -> Observations:
-    """Give noise recordings the observations' spacing and units, unless they say otherwise."""
-    if not noise.has_spacing or (
-        not noise.sample_units and math.isclose(noise.dx, axis.dx, rel_tol=SAME_SPACING)
-    ):
-        noise = replace(noise, dx=axis.dx, sample_units=axis.sample_units)
-    return replace(noise, attrs={"units": axis.value_units} | noise.attrs)
 
 
 def matched_noise(summary: xr.Dataset, noise: xr.Dataset) -> xr.Dataset:

@@ -1,14 +1,16 @@
-"""What a summary takes over from its source: labels, units and attributes."""
+"""What a result takes over from its source: labels, units and attributes."""
 
 import json
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from typing import Any
 
 import xarray as xr
 
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.results.notes import NOT_CUT
-from daskmra.results.variables import EVERYWHERE, Axis, format_attrs
+from daskmra.results.variables import EVERYWHERE, Axis, Kind, format_attrs
+from daskmra.sources.join import SAME_SPACING
 from daskmra.sources.observations import Observations
 from daskmra.storable import plain_attrs, plain_label
 
@@ -24,6 +26,15 @@ def label_name(name: str) -> str:
 
 def axis_of(opened: Observations) -> Axis:
     return Axis(opened.data.shape[-1], opened.dx, opened.sample_units, opened.value_units)
+
+
+def from_the_same_instrument(opened: Observations, axis: Axis) -> Observations:
+    """Give rows the spacing and units of earlier ones, unless they say otherwise."""
+    if not opened.has_spacing or (
+        not opened.sample_units and math.isclose(opened.dx, axis.dx, rel_tol=SAME_SPACING)
+    ):
+        opened = replace(opened, dx=axis.dx, sample_units=axis.sample_units)
+    return replace(opened, attrs={"units": axis.value_units} | opened.attrs)
 
 
 def further_labels(opened: Observations) -> dict[str, xr.Variable]:
@@ -42,13 +53,20 @@ def notes_of(opened: Observations) -> list[str]:
 
 
 def summary_attrs(opened: Observations, cleaning: Cleaning) -> dict[str, Any]:
+    return result_attrs("summary", opened, asdict(cleaning))
+
+
+def result_attrs(
+    kind: Kind, opened: Observations, options: dict[str, Any], **more: str | None
+) -> dict[str, Any]:
     ours = {
-        **format_attrs("summary"),
+        **format_attrs(kind),
         **asdict(axis_of(opened)),
         "source": opened.source,
-        "options": json.dumps(asdict(cleaning)),
+        "options": json.dumps(options),
         "notes": "\n".join(notes_of(opened)),
         "pooled": json.dumps(opened.pooled),
+        **more,
     }
     theirs = {
         f"source_{name}" if name in ours else name: value

@@ -1,5 +1,6 @@
 """Every output variable and the attributes of a stored result, each declared once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 from daskmra._version import __version__
 from daskmra.errors import DaskmraError
 
-Kind = Literal["summary", "estimate", "waveform"]
-FORMAT_VERSIONS: dict[Kind, int] = {"summary": 2, "estimate": 2, "waveform": 2}
+Kind = Literal["summary", "estimate", "waveform", "alignment"]
+FORMAT_VERSIONS: dict[Kind, int] = {"summary": 2, "estimate": 2, "waveform": 2, "alignment": 1}
 KINDS = tuple(FORMAT_VERSIONS)
 Quantity = Literal["amplitude", "power", "power squared", "frequency", "omega", "position"]
 
@@ -120,6 +121,20 @@ _OF_A_WAVEFORM = {
     "row_statistics": Variable("what the signal leaves of a usual row", ("row_statistic",)),
 }
 VARIABLES = EVERYWHERE | _OF_A_WAVEFORM
+# These lie along the source's own dimensions, and some of the names mean other things above.
+OF_AN_ALIGNMENT = {
+    "shift": Variable("how much later the row holds the signal", (), "position"),
+    "shift_std": Variable("standard error of shift", (), "position"),
+    "scale": Variable("length of the row's signal, over the waveform's"),
+    "scale_std": Variable("standard error of scale"),
+    "gain": Variable("height of the row's signal, over the waveform's"),
+    "gain_std": Variable("standard error of gain"),
+    "outlier_probability": Variable("probability that the row is an artefact"),
+    "empty_probability": Variable("probability that the row holds no signal"),
+    "signal_class": Variable("number of the hidden signal that the row holds; -1 if skipped"),
+    "class_probability": Variable("probability of signal_class, if the row holds a signal"),
+    "aligned": Variable("row with its shift and stretch undone", (), "amplitude"),
+}
 
 
 @dataclass(frozen=True)
@@ -145,9 +160,15 @@ class Axis:
             "omega": self.label("omega", 2 * np.pi * frequency),
         }
 
-    def label(self, name: str, values: ArrayLike, further: tuple[Any, ...] = ()) -> xr.Variable:
+    def label(
+        self,
+        name: str,
+        values: ArrayLike,
+        further: tuple[Any, ...] = (),
+        among: Mapping[str, Variable] = VARIABLES,
+    ) -> xr.Variable:
         """Give values the dimensions, long name and units declared for `name`."""
-        declared = VARIABLES[name]
+        declared = among[name]
         attrs = {"long_name": declared.long_name}
         if units := self._units(declared.quantity):
             attrs["units"] = units
@@ -189,9 +210,10 @@ def check_format(result: object, kinds: tuple[Kind, ...], name: str) -> None:
             "recordings, give it to estimate, summarize or recover_signal (recover)."
         )
     if kind not in kinds:
-        raise DaskmraError(
-            f"{expected}, but {name} is a daskmra {kind}. Summaries come from summarize."
-        )
+        origin = "Summaries come from summarize."
+        if kinds == ("waveform",):
+            origin = "Waveforms come from recover_signal (recover)."
+        raise DaskmraError(f"{expected}, but {name} is a daskmra {kind}. {origin}")
     if result.attrs["format_version"] > FORMAT_VERSIONS[kind]:
         raise DaskmraError(
             f"{name} is in format {result.attrs['format_version']}, written by daskmra "

@@ -19,9 +19,9 @@ _ROW_WORDS = (
     "repeat repetition rep realization realisation replicate segment snippet trace pulse spike "
     "run member measurement waveform"
 )
+_CHANNEL_WORDS = "channel chan ch sensor electrode lead component"
 _GROUP_WORDS = (
-    "channel chan ch subject participant patient sensor electrode lead station detector "
-    "component condition session site device"
+    f"{_CHANNEL_WORDS} subject participant patient station detector condition session site device"
 )
 _ROLES = {
     word: role
@@ -35,6 +35,10 @@ def role_of(name: str) -> str | None:
     words = re.findall(r"[^\W\d_]+", name.lower())
     first = next((word for word in words if word not in ("n", "num", "i")), "")
     return _ROLES.get(first) or _ROLES.get(first.removesuffix("s"))
+
+
+def names_a_channel(name: str) -> bool:
+    return name.lower().removesuffix("s") in _CHANNEL_WORDS.split()
 
 
 @dataclass(frozen=True)

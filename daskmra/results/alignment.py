@@ -1,0 +1,235 @@
+"""From a source and a waveform to their lazy, labelled alignment."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from daskmra.errors import DaskmraError, warn
+from daskmra.execution import one_blas_thread
+from daskmra.reduction.cleaning import Cleaning, Detrend
+from daskmra.results.alignable import (
+    Match,
+    as_waveform,
+    check_same_axis,
+    incomplete,
+    joint_of,
+    match_labels,
+    sample_dim_of,
+)
+from daskmra.results.alignment_pass import AlignmentPass, BlockAligner
+from daskmra.results.continuous import check_is_cut
+from daskmra.results.files import StoredResult
+from daskmra.results.labels import each_label, opening_words
+from daskmra.results.provenance import axis_of, from_the_same_instrument, result_attrs
+from daskmra.results.variables import OF_AN_ALIGNMENT, Axis
+from daskmra.results.waveform_model import model_of
+from daskmra.sources.groups import Groups
+from daskmra.sources.observations import Observations
+from daskmra.sources.opening import Source, open_source
+from daskmra.sources.options import OpenOptions
+from daskmra.sources.sampling import NO_SPACING
+from daskmra.storable import plain_label
+from daskmra.waveform.alignment import FIELDS, Aligner
+from daskmra.waveform.shapes import Real
+
+NO_SIGNAL = (
+    "The waveform holds no signal, so the rows were left as they are, and all count as empty. "
+    "Recover it from more observations."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlignmentJob:
+    """Rows, and the waveform that has been found to fit them."""
+
+    opened: Observations
+    match: Match
+    cleaning: Cleaning
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        waveform: StoredResult,
+        opening: OpenOptions,
+        *,
+        detrend: Detrend | Literal[False] | None,
+        skip_invalid: bool | None,
+        zero_pad: bool | None,
+    ) -> "AlignmentJob":
+        """Open and match the two. A cleaning option that is None is the waveform's."""
+        if isinstance(source, Groups):
+            raise DaskmraError(
+                "align takes one set of observations, not groups. Align them all, and group the "
+                "result, which keeps their labels; or call it on each group with its own waveform."
+            )
+        fitted = as_waveform(waveform)
+        axis, options = Axis.of(fitted), json.loads(fitted.attrs["options"])
+        cleaning = Cleaning(
+            detrend=options["detrend"] if detrend is None else detrend or None,
+            skip_invalid=options["skip_invalid"] if skip_invalid is None else skip_invalid,
+            zero_pad=options["zero_pad"] if zero_pad is None else zero_pad,
+        )
+        if cleaning.detrend == "linear":
+            # The signal must lose its drift too, or it would match the rows less well.
+            fitted = fitted.assign_attrs(options=json.dumps(options | {"detrend": "linear"}))
+        opened = open_source(source, replace(opening, likely_samples=axis.n_samples))
+        check_is_cut(opened)
+        opened = _on_the_axis_of(fitted, opened)
+        check_same_axis(opened, fitted)
+        job = cls(opened=opened, match=match_labels(opened, fitted), cleaning=cleaning)
+        for message in job._doubts:
+            warn(message)
+        return job
+
+    def alignment(self, table: Real | None = None) -> xr.Dataset:
+        """Return the labelled result, with the values of `graph.table` if they are known."""
+        found: Any = self.graph.table if table is None else table
+        axis, waveform = axis_of(self.opened), self.match.waveform
+        columns = {name: found[..., i] for i, name in enumerate(FIELDS)}
+        for name in ("shift", "shift_std"):
+            columns[name] = axis.dx * columns[name]
+        columns["signal_class"] = _class_labels(columns["signal_class"], waveform)
+        if waveform.sizes.get("signal_class", 1) == 1:
+            del columns["class_probability"]
+
+        names = self._names
+        dims = tuple(names[dim] for dim in self.opened.dims)
+        apart = (dims[0], *(names[dim] for dim in self._apart))
+        variables = {
+            name: axis.label(name, values, apart, OF_AN_ALIGNMENT)
+            for name, values in columns.items()
+        }
+        variables["aligned"] = axis.label(
+            "aligned", self.graph.aligned(found), dims, OF_AN_ALIGNMENT
+        )
+        return xr.Dataset(variables, self._coords(), self._attrs(dims))
+
+    @cached_property
+    def graph(self) -> AlignmentPass:
+        opened, joint = self.opened, self.match.joint
+        labels = [
+            opened.coords[dim].values if dim in opened.coords else range(size)
+            for dim, size in zip(opened.dims[1:-1], opened.data.shape[1:-1], strict=True)
+        ]
+        work = BlockAligner(
+            aligners=self._aligners(),
+            joint_axis=None if joint is None else opened.dims.index(joint),
+            channels=[0] if joint is None else np.argsort(self.match.places[joint][1]).tolist(),
+            cleaning=self.cleaning,
+            source=opened.source,
+            labels=[
+                [f"{dim}={label}" for label in along]
+                for dim, along in zip(opened.dims[1:-1], labels, strict=True)
+            ],
+        )
+        return AlignmentPass(opened.values, work)
+
+    @property
+    def _apart(self) -> dict[str, int]:
+        further = zip(self.opened.dims[1:-1], self.opened.data.shape[1:-1], strict=True)
+        return {dim: size for dim, size in further if dim != self.match.joint}
+
+    def _aligners(self) -> np.ndarray:
+        aligners, places = np.empty(tuple(self._apart.values()), object), self.match.places
+        built: dict[tuple[tuple[str, int], ...], Aligner | None] = {}
+        for index in np.ndindex(aligners.shape):
+            pairs = zip(self._apart, index, strict=True)
+            where = tuple((places[dim][0], places[dim][1][i]) for dim, i in pairs if dim in places)
+            if where not in built:
+                built[where] = _aligner_of(self.match.waveform.isel(dict(where)))
+            aligners[index] = built[where]
+        return aligners
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        used = {name: sorted(set(found)) for name, found in self.match.places.values()}
+        waveform = self.match.waveform
+        return [
+            opening_words(waveform, where) + NO_SIGNAL
+            for where in each_label(waveform)
+            if waveform["no_signal"][where] and all(i in used[str(d)] for d, i in where.items())
+        ]
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        """Each dimension's and label's name in the result: its own, unless that is one of ours."""
+        theirs = dict.fromkeys([*self.opened.dims, *self.opened.labels])
+        names = {}
+        for name in theirs:
+            new = name.replace("/", "_")
+            while new in OF_AN_ALIGNMENT or (new != name and new in theirs):
+                new = f"source_{new}"
+            names[name] = new
+        return names
+
+    def _coords(self) -> dict[str, xr.Variable]:
+        coords = {}
+        for name, label in self.opened.labels.items():
+            is_lazy = label.chunks is not None and label.dtype.kind in "biuf"
+            plain = label if is_lazy and name not in label.dims else plain_label(label)
+            dims = [self._names[str(dim)] for dim in label.dims]
+            coords[self._names[name]] = xr.Variable(dims, plain.data, plain.attrs)
+        return coords
+
+    def _attrs(self, dims: tuple[str, ...]) -> dict[str, Any]:
+        joint = self.match.joint and self._names[self.match.joint]
+        options = asdict(self.cleaning) | {
+            "joint": joint,
+            "waveform": self.match.waveform.attrs["source"],
+            "classes": _classes_of(self.match.waveform).tolist(),
+        }
+        del options["keep_outliers"]
+        opened = replace(self.opened, notes=(*self.opened.notes, *self.match.notes, *self._doubts))
+        return result_attrs(
+            "alignment", opened, options, row_dim=dims[0], sample_dim=dims[-1], joint=joint
+        )
+
+
+def _on_the_axis_of(waveform: xr.Dataset, opened: Observations) -> Observations:
+    """Give the rows what they do not state: the waveform's spacing, units and positions."""
+    axis, own, samples = Axis.of(waveform), sample_dim_of(waveform), opened.dims[-1]
+    positions = [v.variable for v in waveform.coords.values() if v.dims == (own,)]
+    positions = [waveform[own].variable] if own in waveform.coords else positions
+    has_positions = any(label.dims == (samples,) for label in opened.coords.values())
+    opened = from_the_same_instrument(opened, axis)
+    if NO_SPACING not in waveform.attrs["notes"]:
+        opened = replace(opened, notes=tuple(note for note in opened.notes if note != NO_SPACING))
+    if has_positions or not positions or opened.n_samples != axis.n_samples:
+        return opened
+    if samples == "sample" and own not in (*opened.dims, *opened.labels):
+        samples = own
+    label = xr.Variable(samples, positions[0].values, positions[0].attrs)
+    dims = (*opened.dims[:-1], samples)
+    return replace(opened, dims=dims, coords=opened.coords | {samples: label})
+
+
+def _aligner_of(part: xr.Dataset) -> Aligner | None:
+    with one_blas_thread():
+        try:
+            model = model_of(part, joint_of(part))
+        except KeyError as error:
+            name = str(error.args[0]).split("'")
+            raise incomplete(name[len(name) > 1]) from None
+        return None if model is None else Aligner(model)
+
+
+def _classes_of(waveform: xr.Dataset) -> np.ndarray:
+    if "signal_class" in waveform.coords:
+        return np.atleast_1d(waveform["signal_class"].values)
+    return np.arange(waveform.sizes.get("signal_class", 1))
+
+
+def _class_labels(places: da.Array | Real, waveform: xr.Dataset) -> Any:
+    """A waveform that was selected from keeps its classes' numbers. The place -1 stays so."""
+    classes = _classes_of(waveform)
+    numbers = np.append(classes if classes.dtype.kind in "iu" else np.arange(classes.size), -1)
+    places = places.astype(np.int64)
+    if isinstance(places, da.Array):
+        return places.map_blocks(numbers.take, dtype=numbers.dtype)
+    return numbers.take(places)
