@@ -13,6 +13,9 @@ from daskmra.results.doubts import raised_flags
 from daskmra.results.labels import each_label, labels_at
 
 ESTIMATE, MEASURED, TRUTH, _DOUBT = "#0072B2", "#D55E00", "black", "#B00020"
+# Told apart with any colour vision.
+PALETTE = (ESTIMATE, MEASURED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+SIGNED_COLOURS = "RdBu_r"
 # More make a figure too tall to read, and slow to lay out.
 _MOST_ROWS = 24
 
@@ -52,7 +55,9 @@ def set_headline(axes: Axes, part: xr.Dataset) -> None:
     title = f"{int(part['n_observations']):,} observations"
     if n_outliers := int(part.get("n_outliers", 0)):
         title += f" ({n_outliers:,} set aside)"
-    if np.isfinite(part["eta"]):
+    if (empty_share := float(part.get("empty_share", 0))) >= 0.005 and not part["no_signal"]:
+        title += f", {empty_share:.0%} empty"
+    if part["eta"].ndim == 0 and np.isfinite(part["eta"]):
         title += f", η = {float(part['eta']):.3f}"
         if part.get("eta_std", 0) > 0:
             title += f" ± {float(part['eta_std']):.2g}"
@@ -61,6 +66,41 @@ def set_headline(axes: Axes, part: xr.Dataset) -> None:
     axes.set_title(title, color=_DOUBT if flags else "black")
 
 
+def classes_of(part: xr.Dataset) -> list[xr.Dataset]:
+    if "signal_class" not in part.dims:
+        return [part]
+    return [part.isel(signal_class=i) for i in range(part.sizes["signal_class"])]
+
+
+def colour_of(index: int) -> str:
+    return PALETTE[index % len(PALETTE)]
+
+
+def literal(text: object) -> str:
+    """Return a user's text so that matplotlib does not parse it as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def channel_name(part: xr.Dataset, joint: str, strongest: int) -> str:
+    return literal(f"{joint} = {part[joint].values[strongest]}, the strongest")
+
+
 def label(variable: xr.DataArray, name: str, unitless: str = "") -> str:
-    units = variable.attrs.get("units", unitless).replace("^2", "²").replace("$", r"\$")
-    return f"{name} [{units}]" if units else name
+    units = variable.attrs.get("units", unitless).replace("^2", "²")
+    return literal(f"{name} [{units}]" if units else name)
+
+
+def frequency_label(part: xr.Dataset) -> str:
+    return label(part["frequency"], "frequency", "cycles per unit of x")
+
+
+def positions(values: xr.DataArray) -> xr.DataArray:
+    """Return the coordinate of the samples, which lie along the last dimension."""
+    dims = values.dims[-1:]
+    x = next((coord for coord in values.coords.values() if coord.dims == dims), values[dims[0]])
+    return x.rename("time") if (x.name, x.attrs.get("units")) == ("sample", "s") else x
+
+
+def label_positions(axes: Axes, x: xr.DataArray) -> None:
+    axes.set_xlabel(label(x, str(x.name)))
+    axes.margins(x=0)

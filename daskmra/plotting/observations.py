@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from daskmra.plotting.layout import ESTIMATE, NotebookFigure, label
+from daskmra.plotting.layout import ESTIMATE, NotebookFigure, label, label_positions
 from daskmra.rows import RowReader
 from daskmra.sources.conventions import CHANNEL_UNITS
 from daskmra.sources.observations import Observations
@@ -36,7 +36,7 @@ def plot_observations(opened: Observations) -> Figure:
         axes.set_title(_name(opened, where), loc="left", fontsize="medium", parse_math=False)
     if len(rows) > 1:
         panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
-    panels[-1].set_xlabel(label(x, str(x.name)), parse_math=False)
+    label_positions(panels[-1], x)
     figure.suptitle(_headline(opened, values.shape, len(places)))
     return figure
 

@@ -9,7 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskmra.inversion.detrending import first_fitted_bin
-from daskmra.plotting.layout import ESTIMATE, MEASURED, TRUTH, label, rows_of, set_headline
+from daskmra.plotting.laws import draw_scale_law
+from daskmra.plotting.layout import (
+    ESTIMATE,
+    MEASURED,
+    TRUTH,
+    frequency_label,
+    label,
+    rows_of,
+    set_headline,
+)
 from daskmra.results.summary import detrend_of
 from daskmra.results.variables import Axis
 
@@ -48,7 +57,7 @@ def plot_estimate(estimate: xr.Dataset) -> Figure:
         "residual": _draw_residual,
         "profile": _draw_profile,
         "noise": _draw_noise,
-        "law": _draw_law,
+        "law": draw_scale_law,
         "signal": _draw_signal,
     }
     for row, part in rows:
@@ -63,7 +72,7 @@ def _fitted_mean(part: xr.Dataset) -> xr.DataArray:
 
 
 def _label_spectrum(axes: Axes, part: xr.Dataset, quantity: str | None = None) -> None:
-    axes.set_xlabel(label(part["frequency"], "frequency", "cycles per unit of x"))
+    axes.set_xlabel(frequency_label(part))
     axes.set_ylabel(quantity or label(part["mean_power"], "power"))
     axes.margins(x=0)
 
@@ -135,21 +144,6 @@ def _draw_noise(axes: Axes, part: xr.Dataset) -> None:
     axes.margins(x=0.02)
     if frequency.size > 10:
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-
-
-def _draw_law(axes: Axes, part: xr.Dataset) -> None:
-    if part["no_signal"]:
-        axes.set_axis_off()
-        return
-    scales, density = part["scale"].values, part["scale_density"].values
-    axes.fill_between(scales, density, step="mid", color=ESTIMATE, alpha=0.5, linewidth=0)
-    first, last = scales[density > _VISIBLE_SHARE * density.max()][[0, -1]]
-    margin = 0.1 * (last - first) + 0.03
-    axes.set(xlabel="scale", ylabel="density", xlim=(first - margin, last + margin), ylim=(0, None))
-    title = "learned law" if part["distribution_learned"] else "assumed law"
-    if exponent := float(part["amplitude_exponent"]):
-        title += f", height ∝ scale^{exponent:.2g}"
-    axes.set_title(title, fontsize="medium")
 
 
 def _draw_signal(axes: Axes, part: xr.Dataset) -> None:

@@ -6,6 +6,7 @@ import xarray as xr
 
 import daskmra
 from daskmra import DaskmraError, DaskmraWarning
+from tests.plotting.artists import artist, assert_draws, assert_spans
 
 PAPER = {"method": "paper", "eta": 0.15}
 
@@ -27,15 +28,6 @@ def panels(result):
     """Return a figure's axes by the quantity on their y axis."""
     axes = (axes for axes in daskmra.plot(result).axes if axes.get_label() not in ("noise", "law"))
     return {each.get_ylabel().split(" [")[0]: each for each in axes}
-
-
-def artist(axes, label):
-    (found,) = (child for child in axes.get_children() if child.get_label() == label)
-    return found
-
-
-def assert_draws(line, x, y):
-    np.testing.assert_array_equal(line.get_xydata(), np.column_stack([x, y]))
 
 
 def test_a_summary_from_its_path(summary, tmp_path):
@@ -65,10 +57,8 @@ def test_the_papers_estimate(summary):
 def test_the_adaptive_estimate(summary):
     result = daskmra.unbias(summary)
     drawn, frequency, eta = panels(result), result["frequency"], float(result["eta"])
-    outline = artist(drawn["power"], "95% interval").get_paths()[0].vertices
-    for end, name in ((np.min, "power_lower"), (np.max, "power_upper")):
-        ends = [end(outline[outline[:, 0] == f, 1]) for f in frequency.values]
-        np.testing.assert_array_equal(ends, result[name])
+    band = artist(drawn["power"], "95% interval")
+    assert_spans(band, frequency, result["power_lower"], result["power_upper"])
     assert f"η = {eta:.3f} ± " in drawn["power"].get_title()
     fitted = result.dropna("frequency", subset=["residual"])
     assert_draws(artist(drawn["mean"], "measured"), fitted["frequency"], fitted["mean_power"])
