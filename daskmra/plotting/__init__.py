@@ -3,12 +3,18 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
+from daskmra.plotting.alignment import plot_alignment
 from daskmra.plotting.spectra import plot_estimate, plot_summary
 from daskmra.plotting.waveform import plot_waveform
 from daskmra.results.files import StoredResult, as_result
 from daskmra.results.variables import KINDS, check_format
 
-_PLOTS = {"summary": plot_summary, "estimate": plot_estimate, "waveform": plot_waveform}
+_PLOTS = {
+    "summary": plot_summary,
+    "estimate": plot_estimate,
+    "waveform": plot_waveform,
+    "alignment": plot_alignment,
+}
 
 
 def plot(result: StoredResult) -> Figure:
@@ -17,7 +23,8 @@ def plot(result: StoredResult) -> Figure:
     The figure belongs to no window. A notebook shows it; a script calls its `savefig`.
 
     Args:
-        result: A summary, an estimate or a waveform, or the path of one.
+        result: A summary, an estimate, a waveform or an alignment, or the path of one. Of an
+            alignment, a sample of at most 500 rows is computed and drawn.
 
     Returns:
         A matplotlib Figure.

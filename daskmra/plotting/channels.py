@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from daskmra.plotting.layout import (
-    SIGNED_COLOURS,
     colour_of,
+    draw_image,
     label,
     label_positions,
     literal,
@@ -30,7 +30,7 @@ def strongest_channel(part: xr.Dataset, joint: str) -> int:
 
 def draw_channels(axes: Axes, part: xr.Dataset, joint: str) -> None:
     """Draw one class's channels, and mark their peaks, which show the delays between them."""
-    draw = _draw_curves if part.sizes[joint] <= _MOST_CURVES else _draw_image
+    draw = _draw_as_curves if part.sizes[joint] <= _MOST_CURVES else _draw_as_image
     draw(axes, part, joint)
     label_positions(axes, positions(part["signal"]))
 
@@ -44,7 +44,7 @@ def _clear_peaks(part: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return channels[is_clear], samples[is_clear]
 
 
-def _draw_curves(axes: Axes, part: xr.Dataset, joint: str) -> None:
+def _draw_as_curves(axes: Axes, part: xr.Dataset, joint: str) -> None:
     x = positions(part["signal"]).values
     for i, name in enumerate(part[joint].values):
         axes.plot(x, part["signal"][i], color=colour_of(i), linewidth=1.2, label=literal(name))
@@ -55,18 +55,9 @@ def _draw_curves(axes: Axes, part: xr.Dataset, joint: str) -> None:
     axes.set_ylabel(label(part["signal"], "signal"))
 
 
-def _draw_image(axes: Axes, part: xr.Dataset, joint: str) -> None:
+def _draw_as_image(axes: Axes, part: xr.Dataset, joint: str) -> None:
     x, values = positions(part["signal"]).values, (part["signal"] - part["baseline"]).values
-    limit, half_step = abs(values).max() or 1.0, (x[1] - x[0]) / 2
-    image = axes.imshow(
-        values,
-        cmap=SIGNED_COLOURS,
-        vmin=-limit,
-        vmax=limit,
-        aspect="auto",
-        interpolation="nearest",
-        extent=(x[0] - half_step, x[-1] + half_step, len(values) - 0.5, -0.5),
-    )
+    image = draw_image(axes, x, values, abs(values).max())
     axes.figure.colorbar(image, label=label(part["signal"], "signal less baseline"), pad=0.01)
     channels, samples = _clear_peaks(part)
     if channels.size:

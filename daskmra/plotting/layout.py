@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from daskmra.errors import DaskmraError
 from daskmra.results.doubts import raised_flags
@@ -14,8 +15,7 @@ from daskmra.results.labels import each_label, labels_at
 
 ESTIMATE, MEASURED, TRUTH, _DOUBT = "#0072B2", "#D55E00", "black", "#B00020"
 # Told apart with any colour vision.
-PALETTE = (ESTIMATE, MEASURED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-SIGNED_COLOURS = "RdBu_r"
+_PALETTE = (ESTIMATE, MEASURED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 # More make a figure too tall to read, and slow to lay out.
 _MOST_ROWS = 24
 
@@ -29,16 +29,22 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
+def check_room(result: xr.Dataset) -> None:
+    counts = result["n_observations"]
+    what = "alignments" if result.attrs["daskmra_kind"] == "alignment" else "estimates"
+    if counts.size > _MOST_ROWS:
+        raise DaskmraError(
+            f"{counts.size} {what} are too many for one figure, which holds {_MOST_ROWS}. "
+            f"Select some first, such as result.isel({counts.dims[0]}=slice(0, 4))."
+        )
+
+
 def rows_of(
     result: xr.Dataset, row_size: tuple[float, float]
 ) -> tuple[Figure, Iterator[tuple[Figure, xr.Dataset]]]:
     """Return a figure, and a titled part of it for each label of the further dimensions."""
     counts = result["n_observations"]
-    if counts.size > _MOST_ROWS:
-        raise DaskmraError(
-            f"{counts.size} estimates are too many for one figure, which holds {_MOST_ROWS}. "
-            f"Select some first, such as result.isel({counts.dims[0]}=slice(0, 4))."
-        )
+    check_room(result)
     figure = NotebookFigure((row_size[0], row_size[1] * counts.size), layout="constrained")
     parts = []
     rows = figure.subfigures(counts.size, squeeze=False).flat
@@ -73,7 +79,7 @@ def classes_of(part: xr.Dataset) -> list[xr.Dataset]:
 
 
 def colour_of(index: int) -> str:
-    return PALETTE[index % len(PALETTE)]
+    return _PALETTE[index % len(_PALETTE)]
 
 
 def literal(text: object) -> str:
@@ -98,9 +104,23 @@ def positions(values: xr.DataArray) -> xr.DataArray:
     """Return the coordinate of the samples, which lie along the last dimension."""
     dims = values.dims[-1:]
     x = next((coord for coord in values.coords.values() if coord.dims == dims), values[dims[0]])
+    if x.dtype.kind in "mM":
+        start = x.values[0] if x.dtype.kind == "M" else np.timedelta64(0)
+        x = xr.DataArray((x.values - start) / np.timedelta64(1, "s"), dims=dims, name=x.name)
+        x.attrs["units"] = "s"
+    elif x.dtype.kind not in "iuf":
+        x = xr.DataArray(np.arange(x.size), dims=dims, name=x.name)
     return x.rename("time") if (x.name, x.attrs.get("units")) == ("sample", "s") else x
 
 
 def label_positions(axes: Axes, x: xr.DataArray) -> None:
     axes.set_xlabel(label(x, str(x.name)))
     axes.margins(x=0)
+
+
+def draw_image(axes: Axes, x: np.ndarray, rows: np.ndarray, limit: float) -> AxesImage:
+    """Draw signed rows from the top down, in colours that reach `limit`. NaN is grey."""
+    half_step, limit = (x[1] - x[0]) / 2, limit or 1.0
+    axes.set_facecolor("0.8")
+    extent = x[0] - half_step, x[-1] + half_step, len(rows) - 0.5, -0.5
+    return axes.imshow(rows, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent)
