@@ -70,10 +70,9 @@ def _newcomers(
     energies = np.concatenate([batch.energy for batch in sample.batches(window)])
     sound = np.flatnonzero(energies < model.levels.limit)
     for row in sample.values[random.choice(sound, min(2 * _STARTS, sound.size), replace=False)]:
-        signal = resized(row - np.median(row, axis=-1, keepdims=True), window.period)
-        seen = replace(like, signal=signal, band=0.5, shifts=ShiftLaw.normal(window.period, 0, 0))
-        seen = denoised(seen, window, n_rows=1)
-        yield replace(seen, band=max(seen.band, like.band), shifts=anywhere)
+        seen = replace(like, band=0.5, eta=0.0, shifts=ShiftLaw.normal(window.period, 0, 0))
+        seen = denoised(seen, row, 1, window)
+        yield replace(like, signal=seen.signal, band=max(seen.band, like.band), shifts=anywhere)
     if window.noise.n_channels == 1:
         power = _excess_power(model, like)
         for i in range(_STARTS):

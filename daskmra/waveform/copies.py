@@ -10,9 +10,8 @@ import numpy as np
 import scipy.fft
 
 from daskmra.waveform.model import Template
-from daskmra.waveform.noise import each_bin_times
 from daskmra.waveform.scale_law import scales_of
-from daskmra.waveform.shapes import Complex, Real, Singles, Spectra, Stretcher
+from daskmra.waveform.shapes import Complex, Real, Singles, Spectra, Stretcher, each_bin_times
 from daskmra.waveform.window import Window
 
 # Scales share a sheet while this share of its shifts is needed, or while it wastes fewer than this
@@ -105,6 +104,10 @@ class Sheet:
         ones = np.ones((1, len(probes)), np.float32)
         return slope + self.moved_back(probes, masks.astype(np.float32) * self._probed, ones)[:, 0]
 
+    def mean_row(self) -> Real:
+        blur = scipy.fft.rfft(self.template.share * self.prior)[:, None, : self.n_bins]
+        return self._window.seen((blur * self.spectra).sum(axis=0))
+
     def _overlaps(self, spectra: Spectra, count: int) -> Singles:
         rows = spectra[..., : self.n_bins]
         if rows.shape[1] == 1:
@@ -158,6 +161,10 @@ class Copies:
         self.sheets = [
             Sheet(template, window, span, spectra) for span in _spans(template.grid.n_shifts)
         ]
+
+    def mean_row(self) -> Real:
+        """Return what the template adds to the mean of many rows, but for a constant."""
+        return np.sum([sheet.mean_row() for sheet in self.sheets], axis=0)
 
     def gradients(self, slopes: Sequence[Complex]) -> Real:
         """Carry each sheet's slopes, (scales, mixtures, channels, bins), back to the samples."""

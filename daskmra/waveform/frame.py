@@ -56,12 +56,15 @@ class Frame:
         weights = self._window**2
         return self._pieces(values) @ weights / (self._pieces(np.ones_like(values)) @ weights)
 
-    def at_frequencies(self, values: np.ndarray, n_samples: int) -> np.ndarray:
-        """Interpolate values at the bins of a transform of this length, which lie along axis 0."""
-        place = np.minimum(self.frequencies * n_samples, len(values) - 1)
-        below = np.minimum(place.astype(np.intp), len(values) - 2)
-        above = (place - below).reshape(-1, *[1] * (values.ndim - 1))
-        return values[below] * (1 - above) + values[below + 1] * above
+    def at_frequencies(self, spectrum: Real, n_samples: int) -> Real:
+        """Interpolate values at the bins of a transform of this length."""
+        return np.interp(self.frequencies, scipy.fft.rfftfreq(n_samples), spectrum)
+
+    def expected_power(self, spectrum: Real) -> Real:
+        """Return the power at each frequency, of noise with this variance in the signal's bins."""
+        lags = scipy.fft.irfft(spectrum, self.n_samples)[..., : self.length]
+        lags = lags * np.correlate(self._window, self._window, "full")[self.length - 1 :]
+        return 2 * scipy.fft.rfft(lags).real - lags[..., :1]
 
     def _pieces(self, signal: Real) -> Real:
         padded = np.zeros((*signal.shape[:-1], (self._n_times + OVERLAP - 1) * self._hop))

@@ -12,7 +12,7 @@ import scipy.fft
 import scipy.linalg
 from scipy.signal.windows import tukey
 
-from daskmra.waveform.shapes import Complex, Real, positions
+from daskmra.waveform.shapes import Complex, Real, each_bin_times, positions
 
 # The highest order, and the highest order times channels. More give narrower lines and more detail
 # at low frequencies, and cost time at the edges of each row.
@@ -128,13 +128,6 @@ class Noise:
 
 def most_order(n_samples: int, n_channels: int) -> int:
     return min(n_samples // 4, _MOST_ORDER, _MOST_TERMS // n_channels)
-
-
-def each_bin_times(matrices: Complex, spectra: Complex) -> Complex:
-    """Multiply spectra of shape (rows, channels, bins) by a matrix for each bin."""
-    if matrices.shape[1] == 1:
-        return spectra * matrices[:, 0, 0]
-    return (matrices @ np.ascontiguousarray(spectra.T)).T
 
 
 def summed_covariance(rows: Real, weights: Real, n_trends: int) -> Real:

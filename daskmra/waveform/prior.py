@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d, median_filter
 from scipy.sparse.linalg import LinearOperator, cg
 
 from daskmra.waveform.frame import OVERLAP, Frame
 from daskmra.waveform.guide import Guide
+from daskmra.waveform.information import Information
 from daskmra.waveform.likelihood import Tally
 from daskmra.waveform.model import Model, Template
-from daskmra.waveform.shapes import Complex, Real, filtered, mixed
+from daskmra.waveform.shapes import Real, filtered
 from daskmra.waveform.window import Window
 
 # In units of the estimate's own noise: what a cell must exceed, and the variance left if it fails.
@@ -25,10 +26,8 @@ _THRESHOLD, _LEAST_VARIANCE = 2.5, 0.03
 _CERTAIN = 7.0
 # Where the power estimate is zero, the signal may still have this share of its peak.
 _UNSEEN_POWER = 1e-3
-# The signal-to-noise ratio at which a row's shift and scale begin to be certain.
-_ALIGNING_SNR = 50.0
-# What no row sees is held to 0 as if this share of them saw it.
-_LEAST_COVERAGE = 0.03
+# A line stands this many times above the median over one part in so many of the sample rate.
+_LINE_HEIGHT, _LINE_WIDTH = 3.0, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,50 +36,42 @@ class Prior:
 
     Attributes:
         basis: Turns channels into components.
-        information: For each frequency, between the components, where all rows see the signal.
-        coverage: The share of that at each time.
         found: The power in each cell of an estimate with no prior, smoothed.
+        noise: The part of that which is the estimate's error.
     """
 
     frame: Frame
     basis: Real
-    information: Complex
-    coverage: Real
+    information: Information
     found: Real
+    noise: Real
     in_band: Real
     ceiling: Real | float = np.inf
 
     @classmethod
     def learn(cls, template: Template, tally: Tally, model: Model) -> "Prior":
         """Give each cell the power that an unregularised step finds there above its noise."""
-        coverage = _coverage(template, model.window)
-        information = _information(template, tally, model.window, float(coverage.mean()))
-        step = mixed(tally.gradient, template.in_band[:, None, None] * np.linalg.inv(information))
-        prior = cls.around(template, template.signal + step / coverage, information, coverage)
+        information = Information.measured(template, tally, model.window)
+        estimate = information.estimate(template.signal, tally.gradient)
+        prior = cls.around(template, filtered(estimate, template.in_band), information)
         if model.guide is None:
             return prior
         return replace(prior, ceiling=_ceiling(model.guide, prior.frame, model.window.n_samples))
 
     @classmethod
-    def around(
-        cls, template: Template, estimate: Real, information: Complex, coverage: Real
-    ) -> "Prior":
+    def around(cls, template: Template, estimate: Real, information: Information) -> "Prior":
         basis = _components(template.signal, estimate, information)
-        frame, inverse = Frame.sparsest(basis[0] @ template.signal), np.linalg.inv(basis)
-        found = frame.power(basis @ estimate)
-        return cls(
-            frame=frame,
-            basis=basis,
-            information=inverse.T @ frame.at_frequencies(information, template.period) @ inverse,
-            coverage=frame.at_times(coverage)[:, None],
-            found=gaussian_filter(found, sigma=(0, 1.5, 1.0), mode="mirror"),
-            in_band=template.in_band,
-        )
-
-    @cached_property
-    def noise(self) -> Real:
-        """The power that noise alone leaves in each cell of `found`."""
-        return _diagonal(np.linalg.inv(self.information)) / self.coverage
+        frame = Frame.sparsest(basis[0] @ template.signal)
+        errors = (abs(basis @ information.inverse_root) ** 2).sum(axis=2).T
+        # What a line leaves in the estimate has but two degrees of freedom, and would often pass
+        # for signal. It is turned down to the level beside it.
+        beside = median_filter(errors, (1, template.period // _LINE_WIDTH | 1), mode="mirror")
+        lineless = np.where(errors > _LINE_HEIGHT * beside, beside, errors)
+        components = filtered(basis @ estimate, np.sqrt(lineless / errors))
+        noise = frame.expected_power(lineless)[:, None] / frame.at_times(information.seen)[:, None]
+        # Smoothed against the noise, which may fall steeply from cell to cell.
+        ratios = gaussian_filter(frame.power(components) / noise, (0, 1.5, 1), mode="mirror")
+        return cls(frame, basis, information, ratios * noise, noise, template.in_band)
 
     @cached_property
     def variance(self) -> Real:
@@ -106,44 +97,39 @@ class Prior:
     def spread(self, gradient: Real) -> Real:
         """Apply the posterior's covariance, (information + 1/variance)⁻¹, within the band."""
         inverse, shape = np.linalg.inv(self.basis), gradient.shape
-        diagonal = _diagonal(self.information) * self.coverage + 1 / self.variance
+        posterior = 1 / (1 / self.noise + 1 / self.variance)
 
-        def precision(components: Real) -> Real:
-            cells = self.frame.analyse(components.reshape(shape))
-            cells = self._informed(cells) + cells / self.variance
-            return filtered(self.frame.synthesise(cells), self.in_band).ravel()
+        def precision(values: Real) -> Real:
+            signal = values.reshape(shape)
+            both = self.information.times(signal) + self.pull(signal)
+            return filtered(both, self.in_band).ravel()
 
-        def guess(components: Real) -> Real:
-            scaled = self.frame.multiply(components.reshape(shape), 1 / diagonal)
-            return filtered(scaled, self.in_band).ravel()
+        def guess(values: Real) -> Real:
+            scaled = self.frame.multiply(inverse.T @ values.reshape(shape), posterior)
+            return filtered(inverse @ scaled, self.in_band).ravel()
 
         matrix, rough = (
-            LinearOperator((gradient.size,) * 2, f, dtype=float) for f in (precision, guess)
+            LinearOperator((gradient.size,) * 2, apply, dtype=float) for apply in (precision, guess)
         )
-        wanted = filtered(inverse.T @ gradient, self.in_band).ravel()
-        return inverse @ cg(matrix, wanted, M=rough, rtol=1e-3, maxiter=30)[0].reshape(shape)
-
-    def shrink(self, estimate: Real) -> Real:
-        """Return the posterior mean, given an estimate with no prior."""
-        cells = self._informed(self.frame.analyse(self.basis @ estimate))
-        return self.spread(self.basis.T @ self.frame.synthesise(cells))
-
-    def _informed(self, cells: Complex) -> Complex:
-        if len(self.basis) == 1:
-            return cells * (self.information[:, 0, 0].real * self.coverage)
-        by_frequency = np.ascontiguousarray(np.moveaxis(cells, (-1, -3), (0, 1)))
-        product = self.information @ by_frequency.reshape(*by_frequency.shape[:2], -1)
-        return np.moveaxis(product.reshape(by_frequency.shape), (0, 1), (-1, -3)) * self.coverage
+        wanted = filtered(gradient, self.in_band).ravel()
+        return cg(matrix, wanted, M=rough, rtol=1e-3, maxiter=30)[0].reshape(shape)
 
 
-def denoised(template: Template, window: Window, n_rows: float) -> Template:
-    """Take the template's signal for a plain mean of rows, and keep what stands above the noise."""
-    estimate, coverage = template.signal, _coverage(template, window)
-    information = n_rows * _smooth_precision(template, window)
+def denoised(template: Template, mean: Real, n_rows: float, window: Window) -> Template:
+    """Return the template of rows that hold it unmoved: what stands above their mean's noise."""
+    spectrum = n_rows * window.prepare(mean[None]).spectra[0].astype(complex)
+    gradient = np.roll(scipy.fft.irfft(spectrum, window.period, norm="ortho"), window.period // 2, -1)
+    information = Information.if_aligned(template, n_rows, window)
+    # The rows' offsets are unknown, so the likelihood says nothing of the mean's.
+    level = mean - np.median(mean, axis=-1, keepdims=True)
+    offset = np.ones(window.period) * (level - window.without_trends(level[None])[0]).mean(-1)[:, None]
+    estimate = information.estimate(offset, gradient)
+    template = replace(template, signal=estimate)
     # The second round chooses its frame and its band for a cleaner signal.
     for _ in range(2):
-        prior = Prior.around(template, estimate, information, coverage)
-        template = replace(template, signal=prior.shrink(estimate), band=band_for(prior))
+        prior = Prior.around(template, estimate, information)
+        signal = prior.spread(information.times(estimate))
+        template = replace(template, signal=signal, band=band_for(prior))
     return replace(template, signal=filtered(template.signal, template.in_band))
 
 
@@ -152,46 +138,21 @@ def band_for(prior: Prior) -> float:
     return min(2 * prior.reach, 0.5)
 
 
-def _diagonal(matrices: Complex) -> Real:
-    return np.einsum("fcc->cf", matrices).real[:, None]
-
-
-def _coverage(template: Template, window: Window) -> Real:
-    return np.maximum(template.coverage(window.n_samples)[1].mean(axis=0), _LEAST_COVERAGE)
-
-
-def _smooth_precision(template: Template, window: Window) -> Complex:
-    width = max(template.band * template.period / 24, 0.1)
-    return gaussian_filter1d(window.precision, width, axis=0, mode="mirror")
-
-
-def _information(template: Template, tally: Tally, window: Window, coverage: float) -> Complex:
-    """Return Fisher's information in each bin, which is the variance of the gradient."""
-    if_aligned = max(tally.count, 1.0) * _smooth_precision(template, window)
-    scatter = scipy.fft.rfft(tally.scatter, norm="ortho").T
-    shares = np.vecdot(scatter, np.linalg.solve(if_aligned, scatter[..., None])[..., 0]).real
-    width = max(template.band * template.period / 24, 4)
-    measured = gaussian_filter1d(shares, width, mode="mirror") / (coverage * scatter.shape[1])
-    # Rows with next to no noise scatter less than the model supposes.
-    snr = window.snr(template.signal)
-    least = max((snr / (snr + _ALIGNING_SNR)) ** 2, 1e-6)
-    return np.clip(measured, least, 1)[:, None, None] * if_aligned
-
-
-def _components(signal: Real, estimate: Real, information: Complex) -> Real:
+def _components(signal: Real, estimate: Real, information: Information) -> Real:
     """Return the basis in which the noise is white and the estimate orthogonal, largest first.
 
     Both are weighed toward the frequencies that hold the signal.
     """
     if len(signal) == 1:
         return np.ones((1, 1))
+    root = information.root
     known, found = (scipy.fft.rfft(part).T[..., None] for part in (signal, estimate))
     held, whole = (
-        gaussian_filter1d((part.conj().mT @ information @ part).real.ravel(), 2) + 1e-12
+        gaussian_filter1d((abs(root @ part) ** 2).sum(axis=(1, 2)), 2) + 1e-12
         for part in (known, found)
     )
-    noise = np.linalg.inv(np.average(information.real, axis=0, weights=held))
-    whitening = np.linalg.inv(np.linalg.cholesky(noise))
+    precision = np.average((root.conj().mT @ root).real, axis=0, weights=held)
+    whitening = np.linalg.cholesky(precision).T
     kept = whitening @ (np.sqrt(np.minimum(held / whole, 1)) * found[..., 0].T)
     return np.linalg.eigh((kept @ kept.conj().T).real)[1][:, ::-1].T @ whitening
 

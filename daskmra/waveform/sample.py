@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from daskmra.waveform.copies import Copies
 from daskmra.waveform.draws import Draws, draws_from
 from daskmra.waveform.levels import Levels, surprise
 from daskmra.waveform.likelihood import Evidence, weigh
@@ -61,11 +62,19 @@ class Average:
         mean = self.total / max(self.count, 1)
         return mean - np.median(mean, axis=-1, keepdims=True)
 
-    def shows_a_signal(self, window: Window) -> bool:
-        """Take a window whose noise is all that varies between the rows."""
-        white = window.noise.innovations(window.without_trends(self.signal[None]))
+    def surprise(self, window: Window, expected: Real | float = 0.0) -> float:
+        """Return how far the average stands out, in a window whose noise is the rows' scatter."""
+        white = window.noise.innovations(window.without_trends((self.signal - expected)[None]))
         lengths = {1, window.n_samples, *(n for n in (16, 64, 256) if n < window.n_samples)}
-        return bool(surprise(white * self.count**0.5, lengths)[0] > _SHOWS_A_SIGNAL)
+        return float(surprise(white * self.count**0.5, lengths)[0])
+
+    def shows_a_signal(self, window: Window) -> bool:
+        return self.surprise(window) > _SHOWS_A_SIGNAL
+
+    def is_explained_by(self, model: Model, window: Window) -> bool:
+        """Say whether the model's mean row leaves nothing, or about a tenth of what stood out."""
+        expected = np.sum([Copies(one, model.window).mean_row() for one in model.templates], axis=0)
+        return self.surprise(window, expected) < max(_SHOWS_A_SIGNAL, self.surprise(window) / 2)
 
 
 class Sample:

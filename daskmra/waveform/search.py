@@ -11,7 +11,7 @@ from daskmra.waveform.guide import Given, Guide
 from daskmra.waveform.learning import settle
 from daskmra.waveform.model import Model
 from daskmra.waveform.sample import Average, Sample
-from daskmra.waveform.shapes import Real, centred
+from daskmra.waveform.shapes import Real, centred, resized
 from daskmra.waveform.starts import (
     averaged_model,
     guided_model,
@@ -33,6 +33,11 @@ _STEPS = 6
 _HEAT_STEPS, _FINAL_STEPS, _ROUND_STEPS = 12, 24, 2
 # Rows that hold less than this much signal in all, over the noise's variance, cannot improve it.
 LEAST_EVIDENCE = 150.0
+# Where the average gives another start, an η that the estimate is unsure of begins no higher. A
+# large one is often its account of background rhythms, and is slow to search.
+_DOUBTFUL_ETA = 0.1
+# An average with less than this share of a signal's energy is too blurred to improve on it.
+_BLURRED = 0.2
 # The log likelihood by which rows must show that they wrap round, unless their shifts are uniform.
 _WRAPS = 10.0
 
@@ -59,22 +64,12 @@ def search(sample: Sample, leads: Leads, given: Given) -> list[Model]:
     Nothing but the rows and the seed sets the waveform's phases.
     """
     random = np.random.default_rng(leads.seed)
-    starts, untried = [], []
+    starts: list[Climb] = []
+    untried: list[Model] = []
     if leads.guide is not None:
         starts.append(_settled(_from_spectrum(sample, leads, given, random), sample, given))
     if leads.average is not None:
-        if starts and starts[0].model.templates[0].shifts.masses is None:
-            locked = locked_to(leads.average, starts[0].model)
-            starts.append(_settled(unlocked(locked, sample, given), sample, given))
-        model = averaged_model(leads.average, leads.guide, given, sample)
-        if (
-            len(sample) * model.window.snr(model.signals)
-            < LEAST_EVIDENCE
-            < leads.average.count / 100
-        ):
-            untried.append(model)
-        else:
-            starts.append(_settled(unlocked(model, sample, given), sample, given))
+        starts, untried = _with_locked_starts(starts, sample, leads, given)
     if not starts:
         return untried
     climb = _on_the_right_circle(max(starts, key=lambda start: start.merit), sample, given)
@@ -87,6 +82,32 @@ def search(sample: Sample, leads: Leads, given: Given) -> list[Model]:
     return [climb.model, *untried]
 
 
+def _with_locked_starts(
+    starts: list[Climb], sample: Sample, leads: Leads, given: Given
+) -> tuple[list[Climb], list[Model]]:
+    """Add the starts that the average gives, and keep those that account for it.
+
+    A background rhythm can be likelier than the signal that the rows were cut at.
+    """
+    average = leads.average
+    assert average is not None
+    model = averaged_model(average, leads.guide, given, sample)
+    scatter, snr = model.window, model.window.snr(model.signals)
+
+    def explaining(climbs: list[Climb]) -> list[Climb]:
+        return [climb for climb in climbs if average.is_explained_by(climb.model, scatter)]
+
+    kept = explaining(starts)
+    if starts and not kept:
+        locked = locked_to(average, starts[0].model)
+        kept = explaining([_settled(unlocked(locked, sample, given), sample, given)])
+    if kept and snr < _BLURRED * scatter.snr(resized(kept[0].model.signals, scatter.period)):
+        return kept, []
+    if len(sample) * snr < LEAST_EVIDENCE < average.count / 100:
+        return kept, [model]
+    return [*kept, _settled(unlocked(model, sample, given), sample, given)], []
+
+
 def _settled(climb: Climb, sample: Sample, given: Given, steps: int = _HEAT_STEPS) -> Climb:
     return settle(climb, sample, given, steps=steps, round_steps=_ROUND_STEPS, rough=True)
 
@@ -96,6 +117,8 @@ def _from_spectrum(
 ) -> Climb:
     guide = leads.guide
     assert guide is not None
+    if leads.average is not None and given.eta is None and math.isinf(guide.eta_std):
+        guide = replace(guide, eta=min(guide.eta, _DOUBTFUL_ETA))
     is_joint = leads.mixture.size > 1
     every = Sample((leads.mixture @ sample.values)[:, None]) if is_joint else sample
     few, some = every.thinned(_ROWS_TO_SCREEN), every.thinned(2 * _ROWS_TO_SCREEN)

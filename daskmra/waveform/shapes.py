@@ -74,10 +74,17 @@ def filtered(signal: Real, response: NDArray[np.generic] | complex) -> Real:
     return scipy.fft.irfft(scipy.fft.rfft(signal) * response, signal.shape[-1])
 
 
+def each_bin_times(matrices: Complex, spectra: Complex) -> Complex:
+    """Multiply spectra of shape (rows, channels, bins) by a matrix for each bin."""
+    if matrices.shape[1] == 1:
+        return spectra * matrices[:, 0, 0]
+    return (matrices @ np.ascontiguousarray(spectra.T)).T
+
+
 def mixed(signal: Real, matrices: Complex) -> Real:
     """Filter with a matrix between the channels for each bin."""
-    spectrum = np.einsum("kcd,...dk->...ck", matrices, scipy.fft.rfft(signal))
-    return scipy.fft.irfft(spectrum, signal.shape[-1])
+    spectra = scipy.fft.rfft(signal.reshape(-1, *signal.shape[-2:]))
+    return scipy.fft.irfft(each_bin_times(matrices, spectra), signal.shape[-1]).reshape(signal.shape)
 
 
 def angular_frequencies(n_samples: int) -> Real:

@@ -73,14 +73,14 @@ def averaged_model(average: Average, guide: Guide | None, given: Given, sample: 
         n, open_period(n), given.n_trends, given.noise or sample.scatter(given.n_trends)
     )
     template = Template(
-        signal=resized(average.signal, window.period),
+        signal=np.zeros((len(average.signal), window.period)),
         band=0.5,
         eta=0.0,
         scales=given.dilations,
         shifts=ShiftLaw.normal(window.period, 0.0, 0.0),
         exponent=given.dilations.amplitude_exponent,
     )
-    template = denoised(template, window, average.count)
+    template = denoised(template, average.signal, average.count, window)
     template = replace(
         template,
         # The average lacks whatever the shifts have blurred away.

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from daskmra.waveform.noise import Noise, each_bin_times
+from daskmra.waveform.noise import Noise
 from daskmra.waveform.shapes import (
     Complex,
     Real,
     Spectra,
     angular_frequencies,
+    each_bin_times,
     mixed,
     positions,
 )
