@@ -1,4 +1,4 @@
-"""A stored result, back in memory."""
+"""A stored result, back as a Dataset."""
 
 import os
 
@@ -9,7 +9,9 @@ from daskmra.results.variables import KINDS
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a stored summary, estimate or waveform into memory.
+    """Read a stored summary, estimate, waveform or alignment into memory.
+
+    An alignment's `aligned` stays lazy, and so does any other of its variables above 64 MiB.
 
     Args:
         path: What `save` wrote as `.zarr` or `.nc`, in this release or an earlier one.

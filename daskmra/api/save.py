@@ -4,17 +4,31 @@ import os
 
 import xarray as xr
 
+from daskmra.arguments import with_shared_help
+from daskmra.reduction.graph import RunOptions
 from daskmra.results.files import write_result
 from daskmra.results.variables import KINDS, check_format
 
 
-def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+@with_shared_help
+def save(
+    result: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    timeout: float = 120.0,
+    progress: bool = False,
+) -> None:
     """Write a result to a file, which appears whole or not at all.
 
+    A lazy alignment is computed as it is written, in one pass and a few chunks at a time.
+
     Args:
-        result: A summary, an estimate or a waveform.
+        result: A summary, an estimate, a waveform or an alignment.
         path: Ends in `.zarr`, in `.nc` or, to export anything but a summary, in `.csv`.
+            CSV leaves out an alignment's `aligned`.
         overwrite: Replace what is at `path`.
+        {running}
 
     Examples:
         >>> import daskmra
@@ -22,4 +36,6 @@ def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = 
         >>> daskmra.save(summary, "summary.nc", overwrite=True)
     """
     check_format(result, KINDS, "the result")
-    write_result(result, path, overwrite=overwrite)
+    write_result(
+        result, path, overwrite=overwrite, run=RunOptions(timeout=timeout, progress=progress)
+    )

@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from daskmra._version import __version__
+from daskmra.cli.align import align
 from daskmra.cli.convert import convert
 from daskmra.cli.estimate import estimate, summarize
 from daskmra.cli.recover import recover
@@ -68,7 +69,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[convert, estimate, merge, recover, show, simulate, summarize, unbias],
+    commands=[align, convert, estimate, merge, recover, show, simulate, summarize, unbias],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="daskmra")

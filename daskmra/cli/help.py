@@ -13,7 +13,7 @@ _GROUPS = {
     ),
     "Cleaning the rows": "detrend skip_invalid zero_pad keep_outliers",
     "The model": (
-        "method eta noise_std noise distribution normalization smoothing positive_transform "
+        "joint n_classes method eta noise_std noise distribution normalization smoothing positive_transform "
         "wavelet_features max_shift gain_std seed max_iterations"
     ),
     "Running": "workers scheduler timeout checkpoint progress",

@@ -100,11 +100,11 @@ checkpoint = click.option(
 )
 
 
-def law(*, several: bool) -> Decorator:
+def law(*, several: bool, learned: bool = True) -> Decorator:
     """Return the flags for the law of the dilations, which may take lists to compare."""
 
     def flag(name: str, choices: tuple[str, ...], meaning: str) -> Decorator:
-        choices = ("auto", *choices) if several else choices
+        choices = ("auto", *choices) if learned else choices
         choice = click.Choice(choices)
 
         def one_or_more(context: click.Context, option: click.Parameter, texts: Any) -> Any:
@@ -112,9 +112,10 @@ def law(*, several: bool) -> Decorator:
             return names if len(names) > 1 else names[0]
 
         shared: dict[str, Any] = {"show_default": True, "help": meaning}
+        shared["help"] += " auto learns it if the data demand." * learned
         if not several:
             return click.option(name, type=choice, default=choices[0], **shared)
-        shared["help"] += " auto learns it if the data demand. Several, with commas, are compared."
+        shared["help"] += " Several, with commas, are compared."
         shared |= {"metavar": f"[{'|'.join(choices)}]", "multiple": True, "callback": one_or_more}
         return click.option(name, default=choices[:1], **shared)
 

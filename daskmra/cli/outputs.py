@@ -47,7 +47,7 @@ class Outputs:
             check_not_input(path, inputs)
             check_target(path, overwrite=self.overwrite)
 
-    def deliver(self, result: "xr.Dataset") -> None:
+    def deliver(self, result: "xr.Dataset", *, is_saved: bool = False) -> None:
         from daskmra.atomic import staged
         from daskmra.cli.report import json_report, text_report
 
@@ -56,7 +56,7 @@ class Outputs:
             if self.plot is not None:
                 scratch = stack.enter_context(staged(self.plot, overwrite=self.overwrite))
                 daskmra.plot(result).savefig(scratch, dpi=130)
-            if self.output is not None:
+            if self.output is not None and not is_saved:
                 daskmra.save(result, self.output, overwrite=self.overwrite)
         written = [path for path in (self.output, self.plot) if path is not None]
         seen = seen_beside_the_report()

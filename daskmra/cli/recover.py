@@ -14,11 +14,17 @@ from daskmra.cli.outputs import Outputs
 @click.command(
     short_help="Recover the hidden signal itself.",
     cls=Command,
-    common="output plot sample_rate variable detrend workers",
+    common="output plot sample_rate variable detrend joint n_classes workers",
     example="beats.csv --sample-rate 360 -o waveform.nc --plot waveform.png",
 )
 @options.sources
 @options.reporting
+@click.option(
+    "--joint", metavar="AXIS", help="Fit one shift and scale for all labels of this, as of channel."
+)
+@click.option(
+    "--n-classes", type=int, default=1, show_default=True, help="The number of hidden signals."
+)
 @click.option("--seed", type=int, default=0, show_default=True, help="Sets the random starts.")
 @click.option(
     "--max-iterations",

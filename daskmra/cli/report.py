@@ -2,12 +2,14 @@
 
 import json
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from daskmra.cli.alignment_report import alignment_findings, digest, spread_in_words
+from daskmra.results.alignment import NO_SIGNAL
 from daskmra.results.doubts import doubts
 from daskmra.results.labels import (
     LAW_DIMS,
@@ -22,11 +24,13 @@ from daskmra.results.wording import learned_in_words
 
 def json_report(result: xr.Dataset) -> str:
     """Return the scalars under their variable names; further dimensions make them lists."""
-    further = result["n_observations"].dims
-    result = _with_errors(result)
-    scalars = {name: v for name, v in result.data_vars.items() if v.dims == further}
+    result = _in_brief(result)
+    further, inner = result["n_observations"].dims, _inner_dims(result)
+    scalars = {n: v for n, v in result.data_vars.items() if _without(v.dims, inner) == further}
     report = {str(name): _plain(v.values) for name, v in scalars.items()}
-    report |= {str(dim): _plain(result[dim].values) for dim in further}
+    report |= {str(dim): _plain(result[dim].values) for dim in (*further, *inner)}
+    if inner:
+        report["dims"] = {name: v.dims for name, v in scalars.items() if v.dims != further}
     report |= {name: result.attrs[name] for name in ("n_samples", "dx", "source")}
     report |= {name: _plain(result[name].values) for name in sorted(LAW_DIMS & set(result.coords))}
     report |= _assumed(result)
@@ -36,7 +40,7 @@ def json_report(result: xr.Dataset) -> str:
         for phrase in learned_in_words(result.isel(where))
     ]
     report["notes"] = result.attrs["notes"].splitlines()
-    report["warnings"] = doubts(result)
+    report["warnings"] = _warnings(result)
     return json.dumps(report, indent=2, default=lambda value: value.item())
 
 
@@ -47,14 +51,18 @@ def text_report(result: xr.Dataset, written: list[str], seen: Collection[str] = 
     spacing = f"{axis.dx:.6g} {axis.sample_units}".strip()
     lines.append(("samples", f"{axis.n_samples} a row, {spacing} apart"))
     lines += _assumed(result).items()
-    result = _with_errors(result)
+    if joint := options.get("joint"):
+        lines.append(
+            ("joint", f"one shift and scale for all {result.sizes.get(joint, 1)} of {joint}")
+        )
+    result = _in_brief(result)
     for where in each_label(result):
         lines += labels_at(result, where).items()
         findings = _findings(result.isel(where), options, axis)
         if "misfit" in result and np.isfinite(misfit := float(result["misfit"].isel(where))):
             findings.append(("misfit", f"{misfit:.0f}{_rank(misfit_above_least(result, where))}"))
         lines += [(f"  {name}" if where else name, text) for name, text in findings]
-    warnings = doubts(result)
+    warnings = _warnings(result)
     lines += [("note", note) for note in result.attrs["notes"].splitlines() if note not in warnings]
     lines += [("warning", warning) for warning in warnings if warning not in seen]
     lines += [("written", path) for path in written]
@@ -64,6 +72,27 @@ def text_report(result: xr.Dataset, written: list[str], seen: Collection[str] = 
 def in_columns(lines: list[tuple[str, str]]) -> str:
     width = max(len(name) for name, _ in lines)
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
+
+
+def _in_brief(result: xr.Dataset) -> xr.Dataset:
+    return digest(result) if result.attrs["daskmra_kind"] == "alignment" else _with_errors(result)
+
+
+def _inner_dims(result: xr.Dataset) -> list[str]:
+    """Return the dimensions that one fit spans: its classes, and its joint channels."""
+    joint = json.loads(result.attrs["options"]).get("joint")
+    further = result["n_observations"].dims
+    return [dim for dim in ("signal_class", joint) if dim in result.dims and dim not in further]
+
+
+def _without(dims: tuple[Hashable, ...], inner: list[str]) -> tuple[Hashable, ...]:
+    return tuple(dim for dim in dims if dim not in inner)
+
+
+def _warnings(result: xr.Dataset) -> list[str]:
+    if result.attrs["daskmra_kind"] == "alignment":
+        return [note for note in result.attrs["notes"].splitlines() if note.endswith(NO_SIGNAL)]
+    return doubts(result)
 
 
 def _assumed(result: xr.Dataset) -> dict[str, str]:
@@ -92,33 +121,68 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     if n_outliers := int(part.get("n_outliers", 0)):
         what = "row set aside as an artefact" if n_outliers == 1 else "rows set aside as artefacts"
         lines.append(("outliers", f"{n_outliers:,} {what}"))
+    if part.attrs["daskmra_kind"] == "alignment":
+        return lines + alignment_findings(part, axis)
     if "eta" not in part:
         return lines
+    if (empty := float(part.get("empty_share", 0))) > 0:
+        lines.append(("empty", f"{empty:.1%} of the rows hold no signal"))
 
-    def origin(name: str) -> str:
-        return "learned" if options[name] is None else "given"
-
-    eta = f"{float(part['eta']):.4f}"
-    if "eta_std" in part and options["eta"] is None:
-        eta += f" ± {float(part['eta_std']):.2g}"
-    lines.append(("eta", f"{eta} ({origin('eta')})"))
-    noise = f"{float(part['noise_std']):.4g} {axis.value_units}".strip()
-    noise_origin = "from the noise recordings" if options["noise"] else origin("noise_std")
-    lines.append(("noise_std", f"{noise} ({noise_origin})"))
-    if part.get("gain_std", 0) > 0:
-        lines.append(("gain_std", f"{float(part['gain_std']):.2g} (learned)"))
-    lines += [("learned", phrase) for phrase in learned_in_words(part)]
-    if "reproducibility" in part and not part["no_signal"]:
-        lines.append(("reproducibility", f"{float(part['reproducibility']):.3f} between halves"))
+    noise = f"{_range(part['noise_std'], '.4g')} {axis.value_units}".strip()
+    origin = "from the noise recordings" if options["noise"] else _origin("noise_std", options)
+    of_the_noise = [("noise_std", f"{noise} ({origin})")]
+    learned = [("learned", phrase) for phrase in learned_in_words(part)]
+    if "signal_class" not in part.dims:
+        eta, *others = _of_the_rows(part, options, axis)
+        lines += [eta, *of_the_noise, *others, *learned, *_of_the_signal(part)]
+    else:
+        lines += of_the_noise + learned
+        for number in range(0 if part["no_signal"] else part.sizes["signal_class"]):
+            one = part.isel(signal_class=number)
+            share = f"{float(one['share']):.1%} of the rows with a signal"
+            found = _of_the_rows(one, options, axis) + _of_the_signal(one)
+            lines.append((f"class {one['signal_class'].item()}", share))
+            lines += [(f"  {name}", text) for name, text in found]
+    if "converged" in part and not part["no_signal"]:
         lines.append(("converged", "yes" if part["converged"] else "no"))
     if options.get("method") == "paper":
         lines.append(("smoothing", f"{float(part['smoothing']):.4g} in ω"))
     if "relative_error" in part:
-        error = f"{float(part['relative_error']):.3f} against the truth"
+        error = f"{_range(part['relative_error'], '.3f')} against the truth"
         if "uncorrected_error" in part:
             error += f"; uncorrected {float(part['uncorrected_error']):.3f}"
         lines.append(("error", error))
     return lines
+
+
+def _of_the_rows(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tuple[str, str]]:
+    """Say how the rows hold one signal."""
+    eta = f"{float(part['eta']):.4f}"
+    if "eta_std" in part and options["eta"] is None:
+        eta += f" ± {float(part['eta_std']):.2g}"
+    lines = [("eta", f"{eta} ({_origin('eta', options)})")]
+    if part.get("gain_std", 0) > 0:
+        lines.append(("gain_std", f"{float(part['gain_std']):.2g} (learned)"))
+    if "shift_std" in part and not part["no_signal"]:
+        shifts = spread_in_words(part["mean_shift"], part["shift_std"], axis.sample_units)
+        lines.append(("shifts", shifts + ", round the window" * bool(part["wraps"])))
+    return lines
+
+
+def _of_the_signal(part: xr.Dataset) -> list[tuple[str, str]]:
+    if "reproducibility" not in part or part["no_signal"]:
+        return []
+    return [("reproducibility", f"{float(part['reproducibility']):.3f} between halves")]
+
+
+def _origin(name: str, options: dict[str, Any]) -> str:
+    return "learned" if options[name] is None else "given"
+
+
+def _range(values: xr.DataArray, form: str) -> str:
+    """Return one number, or the least and the most of several channels or classes."""
+    ends = (format(float(end), form) for end in (values.values.min(), values.values.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _with_errors(result: xr.Dataset) -> xr.Dataset:

@@ -12,6 +12,7 @@ import xarray as xr
 from daskmra.errors import DaskmraError, warn
 from daskmra.execution import one_blas_thread
 from daskmra.reduction.cleaning import Cleaning, Detrend
+from daskmra.reduction.graph import RunOptions
 from daskmra.results.alignable import (
     Match,
     as_waveform,
@@ -26,6 +27,7 @@ from daskmra.results.continuous import check_is_cut
 from daskmra.results.files import StoredResult
 from daskmra.results.labels import each_label, opening_words
 from daskmra.results.provenance import axis_of, from_the_same_instrument, result_attrs
+from daskmra.results.streaming import gathered
 from daskmra.results.variables import OF_AN_ALIGNMENT, Axis
 from daskmra.results.waveform_model import model_of
 from daskmra.sources.groups import Groups
@@ -87,9 +89,18 @@ class AlignmentJob:
             warn(message)
         return job
 
-    def alignment(self, table: Real | None = None) -> xr.Dataset:
-        """Return the labelled result, with the values of `graph.table` if they are known."""
-        found: Any = self.graph.table if table is None else table
+    def alignment(self) -> xr.Dataset:
+        """Return the result, all of it lazy."""
+        return self._labelled(self._graph.table)
+
+    def located(self, run: RunOptions) -> xr.Dataset:
+        """Return the result after its pass. Only `aligned` is lazy, and it repeats no search."""
+        table = self._graph.table
+        dims = [f"axis_{i}" for i in range(table.ndim)]
+        lazy = xr.Dataset({"table": (dims, table)}, attrs={"row_dim": dims[0]})
+        return self._labelled(gathered(lazy, run)["table"].values)
+
+    def _labelled(self, found: da.Array | Real) -> xr.Dataset:
         axis, waveform = axis_of(self.opened), self.match.waveform
         columns = {name: found[..., i] for i, name in enumerate(FIELDS)}
         for name in ("shift", "shift_std"):
@@ -106,12 +117,12 @@ class AlignmentJob:
             for name, values in columns.items()
         }
         variables["aligned"] = axis.label(
-            "aligned", self.graph.aligned(found), dims, OF_AN_ALIGNMENT
+            "aligned", self._graph.aligned(found), dims, OF_AN_ALIGNMENT
         )
         return xr.Dataset(variables, self._coords(), self._attrs(dims))
 
     @cached_property
-    def graph(self) -> AlignmentPass:
+    def _graph(self) -> AlignmentPass:
         opened, joint = self.opened, self.match.joint
         labels = [
             opened.coords[dim].values if dim in opened.coords else range(size)

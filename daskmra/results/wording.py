@@ -1,6 +1,7 @@
-"""What an estimate learned beyond the paper's model, in plain words."""
+"""What a fit learned beyond the paper's model, in plain words."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,21 +18,33 @@ _MOST_LINES_LISTED = 6
 
 
 def learned_in_words(part: xr.Dataset) -> list[str]:
-    """Return a phrase for each departure from the paper's model, for one label of an estimate."""
-    if "line_power" not in part:
+    """Return a phrase for each departure from the paper's model, for one label of a result."""
+    if "distribution_learned" not in part:
         return []
     options = json.loads(part.attrs["options"])
-    phrases = [] if options["noise"] else [_colour(part), _lines(part)]
+    has_floor = "line_power" in part and not options["noise"]
+    phrases = [_colour(part), _lines(part)] if has_floor else []
     if (level := float(part["noise_level_std"])) > 0:
         phrases.append(f"a noise level that varies by {level:.0%} between rows")
-    if part["distribution_learned"]:
-        phrases.append(_law(part))
+    if "signal_class" not in part.dims:
+        phrases += _stretches(part, options)
+    else:
+        for number in range(part.sizes["signal_class"]):
+            one = part.isel(signal_class=number)
+            phrases += [
+                f"in class {one['signal_class'].item()}, {p}" for p in _stretches(one, options)
+            ]
+    if (shape := float(part.get("shape_std", 0))) > 0:
+        phrases.append(f"a shape that varies between rows, moving the power by {shape:.0%}")
+    return [phrase for phrase in phrases if phrase]
+
+
+def _stretches(part: xr.Dataset, options: dict[str, Any]) -> list[str]:
+    phrases = [_law(part)] if part["distribution_learned"] else []
     normalization = part.coords.get("normalization", options["normalization"])
     if normalization == "auto" and (exponent := float(part["amplitude_exponent"])):
         phrases.append(f"height that follows length to the power {exponent:.2f}")
-    if (shape := float(part["shape_std"])) > 0:
-        phrases.append(f"a shape that varies between rows, moving the power by {shape:.0%}")
-    return [phrase for phrase in phrases if phrase]
+    return phrases
 
 
 def _at(part: xr.Dataset, bins: np.ndarray) -> str:

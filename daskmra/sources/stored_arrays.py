@@ -119,6 +119,11 @@ def _labels(
 def _read_label(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
     if np.prod(entry.shape) > MOST_LABELS and dims == entry.dims:
         return xr.Variable(dims, entry.lazily(MOST_LABELS), entry.attrs)
+    return decoded(entry, dims)
+
+
+def decoded(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
+    """Return a whole array in memory, with its text, dates and missing values restored."""
     values = entry.load()
     if values.ndim > len(dims):
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
@@ -130,8 +135,8 @@ def _read_label(entry: Entry, dims: tuple[str, ...]) -> xr.Variable:
         warnings.simplefilter("ignore")
         try:
             is_duration = str(attrs.get("dtype")).startswith("timedelta")
-            decoded = xr.decode_cf(xr.Dataset({"label": stored}), decode_timedelta=is_duration)
-            return decoded["label"].variable.load()
+            found = xr.decode_cf(xr.Dataset({"label": stored}), decode_timedelta=is_duration)
+            return found["label"].variable.load()
         except (ValueError, OverflowError, ImportError):
             # Dates that need cftime stay as the numbers they are stored as.
             return stored

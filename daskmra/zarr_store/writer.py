@@ -90,7 +90,7 @@ def write_rows(
     With `axis`, it is along that axis that `first` counts and that the work is shared out.
     """
     rows = da.moveaxis(rows, axis, 0) if axis else rows
-    target, reader = _Target(str(path), axis), reader_of(rows)
+    target, reader = Target(str(path), axis), reader_of(rows)
     stored = target.open()
     unit = (stored.shards or stored.chunks)[axis]
     row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
@@ -115,7 +115,9 @@ def write_rows(
 
 
 @dataclass(frozen=True)
-class _Target:
+class Target:
+    """An array that tasks write to, in ranges along `axis`. That axis comes first in their rows."""
+
     location: str
     axis: int
 

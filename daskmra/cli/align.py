@@ -1,0 +1,98 @@
+"""The command that finds each row's shift, scale and gain."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import daskmra
+from daskmra.cli import options
+from daskmra.cli.cluster import Cluster, cluster_options
+from daskmra.cli.help import Command
+from daskmra.cli.outputs import Outputs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from daskmra.reduction.graph import RunOptions
+    from daskmra.results.alignment import AlignmentJob
+
+_AS_FITTED = "  [default: as for the waveform]"
+
+
+@click.command(
+    short_help="Find each row's shift, scale and gain.",
+    cls=Command,
+    common="waveform output plot sample_rate variable workers",
+    example="beats.csv --waveform waveform.nc -o alignment.zarr --plot alignment.png",
+)
+@options.sources
+@click.option(
+    "--waveform", metavar="PATH", help="What recover wrote.  [default: the last argument]"
+)
+@options.reporting
+@options.opening
+@click.option(
+    "--detrend",
+    type=click.Choice(["constant", "linear", "none"]),
+    help=f"Remove each record's offset, or its offset and drift.{_AS_FITTED}",
+)
+@click.option(
+    "--skip-invalid/--no-skip-invalid",
+    default=None,
+    help=f"Give NaN for rows with NaN or infinity.{_AS_FITTED}",
+)
+@click.option(
+    "--zero-pad/--no-zero-pad",
+    default=None,
+    help=f"Read NaN at the ends of rows as padding.{_AS_FITTED}",
+)
+@cluster_options
+@options.progress
+def align(sources: tuple[str, ...], waveform: str | None, **flags: Any) -> None:
+    """Find the shift, scale, gain and class of each row in SOURCE, under a recovered waveform.
+
+    SOURCE is as for estimate, and is read once. A .zarr or .nc output holds the aligned rows too;
+    a .csv has a line for each row, without them.
+    """
+    if waveform is None:
+        if len(sources) == 1:
+            raise click.UsageError("Give the waveform too: --waveform PATH. recover -o writes one.")
+        sources, waveform = sources[:-1], sources[-1]
+
+    from daskmra.reduction.cleaning import InvalidRowError
+    from daskmra.reduction.graph import RunOptions
+    from daskmra.results.alignment import AlignmentJob
+    from daskmra.results.invalid_rows import located
+    from daskmra.sources.options import OpenOptions
+
+    outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
+    outputs.check([*sources, waveform])
+    run = RunOptions(timeout=cluster.timeout, progress=flags.pop("progress"))
+    cleaning = {name: flags.pop(name) for name in ("detrend", "skip_invalid", "zero_pad")}
+    if cleaning["detrend"] == "none":
+        cleaning["detrend"] = False
+    job = AlignmentJob.of(sources, waveform, OpenOptions(**flags), **cleaning)
+    is_stored = outputs.output is not None and not outputs.output.lower().endswith(".csv")
+    with cluster.connected():
+        try:
+            result = _stored(job, outputs, run) if is_stored else job.located(run)
+        except InvalidRowError as error:
+            raise located(error, job.opened, job.cleaning) from None
+        if not is_stored:
+            outputs.deliver(result)
+            return
+    # The workers need not see a file that the client wrote.
+    outputs.deliver(result, is_saved=True)
+
+
+def _stored(job: "AlignmentJob", outputs: Outputs, run: "RunOptions") -> "xr.Dataset":
+    """Return the alignment from its file, so that the figure and the report need no second pass."""
+    assert outputs.output is not None
+    daskmra.save(
+        job.alignment(),
+        outputs.output,
+        overwrite=outputs.overwrite,
+        timeout=run.timeout,
+        progress=run.progress,
+    )
+    return daskmra.load(outputs.output)
