@@ -9,6 +9,7 @@ from daskmra.cli import options
 from daskmra.cli.cluster import Cluster, cluster_options
 from daskmra.cli.help import Command
 from daskmra.cli.outputs import Outputs
+from daskmra.errors import DaskmraError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,17 +55,14 @@ def align(sources: tuple[str, ...], waveform: str | None, **flags: Any) -> None:
     SOURCE is as for estimate, and is read once. A .zarr or .nc output holds the aligned rows too;
     a .csv has a line for each row, without them.
     """
-    if waveform is None:
-        if len(sources) == 1:
-            raise click.UsageError("Give the waveform too: --waveform PATH. recover -o writes one.")
-        sources, waveform = sources[:-1], sources[-1]
-
     from daskmra.reduction.cleaning import InvalidRowError
     from daskmra.reduction.graph import RunOptions
     from daskmra.results.alignment import AlignmentJob
     from daskmra.results.invalid_rows import located
     from daskmra.sources.options import OpenOptions
 
+    if waveform is None:
+        sources, waveform = sources[:-1], _last_as_waveform(sources)
     outputs, cluster = Outputs.take_from(flags), Cluster.take_from(flags)
     outputs.check([*sources, waveform])
     run = RunOptions(timeout=cluster.timeout, progress=flags.pop("progress"))
@@ -83,6 +81,20 @@ def align(sources: tuple[str, ...], waveform: str | None, **flags: Any) -> None:
             return
     # The workers need not see a file that the client wrote.
     outputs.deliver(result, is_saved=True)
+
+
+def _last_as_waveform(arguments: tuple[str, ...]) -> str:
+    from daskmra.results.alignable import as_waveform
+
+    if len(arguments) == 1:
+        raise click.UsageError("Give both SOURCE and --waveform PATH, which recover -o writes.")
+    try:
+        as_waveform(arguments[-1])
+    except DaskmraError as error:
+        raise DaskmraError(
+            f"The last argument was taken for the waveform, since --waveform names none. {error}"
+        ) from None
+    return arguments[-1]
 
 
 def _stored(job: "AlignmentJob", outputs: Outputs, run: "RunOptions") -> "xr.Dataset":

@@ -13,8 +13,8 @@ _GROUPS = {
     ),
     "Cleaning the rows": "detrend skip_invalid zero_pad keep_outliers",
     "The model": (
-        "joint n_classes method eta noise_std noise distribution normalization smoothing positive_transform "
-        "wavelet_features max_shift gain_std seed max_iterations"
+        "joint n_classes method eta noise_std noise distribution normalization smoothing "
+        "positive_transform wavelet_features max_shift gain_std seed max_iterations"
     ),
     "Running": "workers scheduler timeout checkpoint progress",
     "Output": "output plot as_json overwrite append chunk_rows dtype",

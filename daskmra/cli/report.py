@@ -120,6 +120,8 @@ def _findings(part: xr.Dataset, options: dict[str, Any], axis: Axis) -> list[tup
     lines = [("observations", rows)]
     if n_outliers := int(part.get("n_outliers", 0)):
         what = "row set aside as an artefact" if n_outliers == 1 else "rows set aside as artefacts"
+        if part.attrs["daskmra_kind"] == "alignment":
+            what = what.replace("set aside as", "taken for")
         lines.append(("outliers", f"{n_outliers:,} {what}"))
     if part.attrs["daskmra_kind"] == "alignment":
         return lines + alignment_findings(part, axis)

@@ -207,17 +207,32 @@ def _on_the_axis_of(waveform: xr.Dataset, opened: Observations) -> Observations:
     axis, own, samples = Axis.of(waveform), sample_dim_of(waveform), opened.dims[-1]
     positions = [v.variable for v in waveform.coords.values() if v.dims == (own,)]
     positions = [waveform[own].variable] if own in waveform.coords else positions
-    has_positions = any(label.dims == (samples,) for label in opened.coords.values())
+    stated = [label for label in opened.coords.values() if label.dims == (samples,)]
     opened = from_the_same_instrument(opened, axis)
     if NO_SPACING not in waveform.attrs["notes"]:
         opened = replace(opened, notes=tuple(note for note in opened.notes if note != NO_SPACING))
-    if has_positions or not positions or opened.n_samples != axis.n_samples:
+    if not positions or opened.n_samples != axis.n_samples:
         return opened
+    if stated:
+        return replace(opened, notes=(*opened.notes, *_of_origins(stated[0], positions[0], axis)))
     if samples == "sample" and own not in (*opened.dims, *opened.labels):
         samples = own
     label = xr.Variable(samples, positions[0].values, positions[0].attrs)
     dims = (*opened.dims[:-1], samples)
     return replace(opened, dims=dims, coords=opened.coords | {samples: label})
+
+
+def _of_origins(ours: xr.Variable, theirs: xr.Variable, axis: Axis) -> list[str]:
+    """Return a note if the two windows start at different positions."""
+    if not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+        return []
+    starts = float(ours[0]), float(theirs[0])
+    if abs(starts[0] - starts[1]) < axis.dx / 2:
+        return []
+    return [
+        f"The rows start at {starts[0]:.6g}, and the waveform at {starts[1]:.6g}. Shifts are "
+        "measured with their first samples laid together."
+    ]
 
 
 def _aligner_of(part: xr.Dataset) -> Aligner | None:
@@ -240,7 +255,6 @@ def _class_labels(places: da.Array | Real, waveform: xr.Dataset) -> Any:
     """A waveform that was selected from keeps its classes' numbers. The place -1 stays so."""
     classes = _classes_of(waveform)
     numbers = np.append(classes if classes.dtype.kind in "iu" else np.arange(classes.size), -1)
-    places = places.astype(np.int64)
     if isinstance(places, da.Array):
-        return places.map_blocks(numbers.take, dtype=numbers.dtype)
-    return numbers.take(places)
+        return places.astype(np.intp).map_blocks(numbers.take, dtype=numbers.dtype)
+    return numbers[places.astype(np.intp)]

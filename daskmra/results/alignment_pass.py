@@ -92,7 +92,7 @@ class BlockAligner:
         return np.moveaxis(block, self.joint_axis, -2)
 
     def _cleaned(self, rows: NDArray[Any]) -> tuple[NDArray[np.bool_], Real]:
-        valid = valid_rows(rows, self.cleaning).all(axis=1)
+        valid = np.asarray(valid_rows(rows, self.cleaning).all(axis=1))
         return valid, clean_jointly(rows[valid], 0, self.cleaning)
 
     def _check(self, block: NDArray[Any], first_row: int) -> None:
@@ -142,7 +142,7 @@ class AlignmentPass:
 def _rows_in_a_task(rows: da.Array, n_labels: int) -> int:
     """Every task but the last has as many, since Zarr takes no other chunks."""
     wanted = min(max(len(rows) * n_labels / _AMPLE_TASKS, _LEAST_ROWS), _MOST_ROWS) / n_labels
-    room = BLOCK_BYTES // (rows.nbytes // len(rows))
+    room = BLOCK_BYTES // (math.prod(rows.shape[1:]) * rows.dtype.itemsize)
     return max(1, min(max(math.ceil(wanted), _LEAST_FOR_A_LABEL), room))
 
 
