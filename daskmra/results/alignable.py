@@ -49,15 +49,16 @@ def as_waveform(waveform: StoredResult) -> xr.Dataset:
             f"{type(waveform).__name__}. The rows come first, and the waveform second."
         )
     found = as_result(waveform, ("waveform",))
-    if missing := [name for name in ("signal", "no_signal") if name not in found]:
+    is_old = found.attrs["format_version"] == 1
+    needed = ["signal", "no_signal", "n_observations", *["noise_covariance"] * (not is_old)]
+    if missing := [name for name in needed if name not in found]:
         raise incomplete(missing[0])
-    if found.attrs["format_version"] == 1 and "gain_std" not in found:
+    if is_old and "gain_std" not in found:
         found = found.assign(gain_std=0.0)
     if (joint := joint_of(found)) is None:
         return found
-    if (other := f"other_{joint}") not in found.dims:
-        raise incomplete("noise_covariance")
-    if found.sizes.get(joint) != found.sizes[other]:
+    other = f"other_{joint}"
+    if joint not in found.dims or found.sizes[joint] != found.sizes.get(other):
         raise DaskmraError(
             f"The waveform was fitted jointly over {joint!r}, and some of those labels have been "
             "left out. Give all of it, or recover a waveform from the labels that you want."

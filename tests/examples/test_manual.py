@@ -12,7 +12,7 @@ import pytest
 import s3fs
 
 import daskmra
-from daskmra.results.variables import VARIABLES
+from daskmra.results.variables import OF_AN_ALIGNMENT, VARIABLES
 from daskmra.sources.arrange import arrange
 from daskmra.sources.file import File
 from daskmra.sources.options import OpenOptions
@@ -42,6 +42,18 @@ def test_python_samples(page, name, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(blocks(page, "python")), names)
     assert (names[name]["eta"] > 0.05).all()
+
+
+def test_the_samples_for_alignment(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks("docs/alignment.md", "python")), names)
+    assert names["typical"].sizes["observation"] > 250
+    for line in "".join(blocks("docs/alignment.md", "console")).splitlines():
+        report = cli(*shlex.split(line.removeprefix("$ daskmra")))
+    assert float(re.search(r"scale .* sd ([\d.]+)", report.stdout)[1]) == pytest.approx(
+        0.1, abs=0.02
+    )
 
 
 def test_first_commands(cli, tmp_path, monkeypatch):
@@ -107,7 +119,9 @@ def test_every_option_and_variable_is_documented():
         for name, parameter in inspect.signature(function).parameters.items():
             assert parameter.kind != parameter.KEYWORD_ONLY or f"`{name}`" in reference, name
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    assert not [name for name in VARIABLES.keys() - {"x"} if f"`{name}`" not in manual]
+    assert not [
+        name for name in {*VARIABLES, *OF_AN_ALIGNMENT} - {"x"} if f"`{name}`" not in manual
+    ]
 
 
 @pytest.mark.parametrize("name", [name for name in daskmra.__all__ if name[0].islower()])
