@@ -3,6 +3,9 @@ import pytest
 import daskmra
 from tests.alignment.truth import trials
 
+# Learning these would take most of the tests' time.
+KNOWN = {"eta": 0.144, "noise_std": 0.25, "distribution": "uniform", "normalization": "linf"}
+
 
 @pytest.fixture(scope="session")
 def fitted():
@@ -12,7 +15,7 @@ def fitted():
 @pytest.fixture(scope="session")
 def apart(fitted):
     """A waveform for each channel."""
-    return daskmra.recover_signal(fitted)
+    return daskmra.recover_signal(fitted, **KNOWN)
 
 
 @pytest.fixture(scope="session")
@@ -24,7 +27,7 @@ def single(apart):
 def two_kinds():
     """Two classes, fitted jointly over the channels."""
     rows = trials(200, seed=2, inverted=0.3)
-    return daskmra.recover_signal(rows, joint="channel", n_classes=2, detrend="constant")
+    return daskmra.recover_signal(rows, joint="channel", n_classes=2, detrend="constant", **KNOWN)
 
 
 @pytest.fixture

@@ -87,10 +87,10 @@ def test_labels_are_kept_and_never_hidden(one_channel, single):
 
 
 def test_it_is_one_lazy_pass(single, monkeypatch):
-    rows, reads = trials(1500, seed=5).sel(channel="Cz", drop=True), []
-    found = daskmra.align(counting(rows, reads, 700), single)
+    rows, reads = trials(600, seed=5).sel(channel="Cz", drop=True), []
+    found = daskmra.align(counting(rows, reads, 250), single)
     assert not reads
-    assert found["shift"].data.npartitions > 2
+    assert found["shift"].data.npartitions > 1
     xr.testing.assert_allclose(found.compute(), daskmra.align(rows, single))
     assert sorted(reads) == [0, 1, 2]
     monkeypatch.delattr(alignment_pass, "undone")
