@@ -20,12 +20,15 @@ from daskmra.waveform.shapes import (
     aligned,
     best_shift,
     derivative,
+    filtered,
     likeness,
     positions,
     resized,
     shifted,
 )
 
+# Errors drawn to find their variance at each sample. More make the interval smoother.
+_DRAWS = 128
 # η is identified if one this much larger has so much less log likelihood.
 _ETA_DOUBT, _RULED_OUT = 0.1, 3.0
 
@@ -156,11 +159,13 @@ def _standard_error(
     """
     frame = prior.frame
     # Cells that the prior holds to 0 may still have what is found in them above the noise.
-    unseen = np.minimum(np.maximum(prior.found - prior.noise, 0), prior.ceiling)
+    unseen = np.minimum(prior.noise * np.maximum(prior.found - 1, 0), prior.ceiling)
     kept = prior.variance / (prior.variance + prior.noise)
     cells = kept**2 * prior.noise + (1 - kept) ** 2 * np.maximum(unseen, prior.variance)
-    cells *= frame.at_frequencies(prior.in_band, template.period)
-    variance = np.linalg.inv(prior.basis) ** 2 @ frame.variance(cells)
+    white = np.random.default_rng(0).standard_normal((_DRAWS, *template.signal.shape))
+    errors = prior.coloured(filtered(frame.multiply(white, np.sqrt(cells)), prior.in_band))
+    width = max(1 / (2 * template.band), 1)
+    variance = gaussian_filter(np.mean(errors**2, axis=0), (0, width), mode="wrap")
     variance = shifted(variance, best_shift(template.signal, centred))
 
     information = max(tally.products[Score.U, Score.U], 0.15 * tally.count, 1)
@@ -168,5 +173,4 @@ def _standard_error(
     variance += template.eta**2 / information * stretch**2
 
     disagreement = ((halves[0] - halves[1]) / 2) ** 2
-    width = max(1 / (2 * template.band), 1)
     return np.sqrt(np.maximum(variance, gaussian_filter(disagreement, (0, width), mode="wrap")))

@@ -124,7 +124,7 @@ def with_fresh_folds(climb: Climb) -> tuple[Model, bool]:
     templates, is_stale = [], False
     for (template, tally), prior in zip(climb.parts, climb.priors, strict=True):
         if template.folds is not None:
-            folds = prior.spread(tally.gradients.mean(axis=0) - tally.gradients)
+            folds = prior.spread(tally.gradients.mean(axis=0) - tally.gradients, tolerance=0.05)
             news = _norm(climb.model, folds - template.folds)
             is_stale |= news > _STALE_FOLDS * _norm(climb.model, folds)
             template = replace(template, folds=folds)

@@ -46,11 +46,6 @@ class Frame:
         """Scale each cell: a symmetric operator, and the identity where the factors are 1."""
         return self.synthesise(self.analyse(signal) * factors)
 
-    def variance(self, cell_variances: Real) -> Real:
-        """Return the variance at each sample, of a signal with this power in each cell."""
-        levels = scipy.fft.irfft(cell_variances, self.length)[..., :1]
-        return self._overlaid(levels * self._window**2)
-
     def at_times(self, values: Real) -> Real:
         """Return the mean of a function of the samples under each window."""
         weights = self._window**2
@@ -59,12 +54,6 @@ class Frame:
     def at_frequencies(self, spectrum: Real, n_samples: int) -> Real:
         """Interpolate values at the bins of a transform of this length."""
         return np.interp(self.frequencies, scipy.fft.rfftfreq(n_samples), spectrum)
-
-    def expected_power(self, spectrum: Real) -> Real:
-        """Return the power at each frequency, of noise with this variance in the signal's bins."""
-        lags = scipy.fft.irfft(spectrum, self.n_samples)[..., : self.length]
-        lags = lags * np.correlate(self._window, self._window, "full")[self.length - 1 :]
-        return 2 * scipy.fft.rfft(lags).real - lags[..., :1]
 
     def _pieces(self, signal: Real) -> Real:
         padded = np.zeros((*signal.shape[:-1], (self._n_times + OVERLAP - 1) * self._hop))

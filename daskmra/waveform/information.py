@@ -1,17 +1,15 @@
-"""What the rows tell of a signal: Fisher's information, as a filter, a mask and the filter again."""
+"""What the rows tell of a signal: Fisher's information, for the signal as whitened."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal.windows import tukey
+from scipy.ndimage import gaussian_filter1d, median_filter
 
 from daskmra.waveform.likelihood import Tally
 from daskmra.waveform.model import Template
 from daskmra.waveform.scale_law import typical_scales
-from daskmra.waveform.shapes import Complex, Real, mixed
+from daskmra.waveform.shapes import Complex, Real, filtered, mixed
 from daskmra.waveform.window import Window
 
 # The signal-to-noise ratio at which a row's shift and scale begin to be certain.
@@ -19,72 +17,75 @@ _ALIGNING_SNR = 50.0
 # Every frequency counts as aligned in this many rows. Fewer allow steps so long that they change
 # how the rows align.
 _LEAST_ROWS = 40.0
-# The share of the circle, at its far side, over which a signal that does not wrap fades out.
-_FADING = 0.25
 # Where fewer rows than this share see the signal, its estimate fades to 0. Less keeps more of what
-# the window cuts off, and more noise.
-_LEAST_SEEN = 0.1
+# the window cuts off, and more of the ringing at its edges.
+_LEAST_SEEN = 0.4
+# Whitening follows the noise to one part in so many of the sample rate. More would follow its
+# lines, and make the whitened signal ring.
+_DETAIL = 48
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """The operator Rᴴ·coverage·R.
+    """A whitening filter, and the number of rows that then count at each frequency and time.
 
     Attributes:
-        root: R, a matrix between the channels for each bin.
+        root: The filter, of zero phase: a Hermitian matrix between the channels for each bin.
+        rows: For each bin, where all the rows see the signal.
         coverage: The share of the rows that see each sample.
     """
 
     root: Complex
+    inverse_root: Complex
+    rows: Real
     coverage: Real
 
     @classmethod
     def if_aligned(cls, template: Template, n_rows: float, window: Window) -> "Information":
-        """Rows of each scale show a frequency of the signal against the noise at another."""
-        precision, last = window.precision, window.period // 2
-        if template.eta and window.noise.order:
-            scales = typical_scales(template.scales, template.eta, 24)
-            bins = np.minimum(np.rint(np.arange(last + 1) / scales[:, None]), last).astype(np.intp)
-            precision = np.sum([precision[some] for some in bins], axis=0) / scales.size
-        root = np.linalg.cholesky(max(n_rows, 1.0) * precision).conj().mT
-        return cls(root, template.coverage(window.n_samples)[1].mean(axis=0))
+        precision = _smooth_precision(template, window)
+        values, vectors = np.linalg.eigh(precision if window.noise.order else precision[:1])
+        root, inverse = (
+            np.broadcast_to(vectors * values[:, None] ** power @ vectors.conj().mT, precision.shape)
+            for power in (0.5, -0.5)
+        )
+        coverage = template.coverage(window.n_samples)[1].mean(axis=0)
+        return cls(root, inverse, np.full(len(root), max(n_rows, 1.0)), coverage)
 
     @classmethod
     def measured(cls, template: Template, tally: Tally, window: Window) -> "Information":
         """Rows that cannot be aligned tell less, and the variance of the gradient shows how much."""
         most = cls.if_aligned(template, tally.count, window)
-        white = scipy.fft.rfft(most.whitened(tally.scatter), norm="ortho")
+        white = scipy.fft.rfft(mixed(tally.scatter, most.inverse_root), norm="ortho")
         width = max(template.band * template.period / 24, 4)
-        shares = gaussian_filter1d((abs(white) ** 2).mean(axis=0), width, mode="mirror")
+        rows = gaussian_filter1d((abs(white) ** 2).mean(axis=0), width, mode="mirror")
         # Rows with next to no noise scatter less than the model supposes.
         snr = window.snr(template.signal)
-        least = max((snr / (snr + _ALIGNING_SNR)) ** 2, _LEAST_ROWS / max(tally.count, _LEAST_ROWS))
-        shares = np.clip(shares / most.coverage.mean(), least, 1)
-        return cls(np.sqrt(shares)[:, None, None] * most.root, most.coverage)
-
-    @cached_property
-    def inverse_root(self) -> Complex:
-        return np.linalg.inv(self.root)
+        least = max(tally.count * (snr / (snr + _ALIGNING_SNR)) ** 2, _LEAST_ROWS)
+        return replace(most, rows=np.minimum(np.maximum(rows / most.coverage.mean(), least), most.rows))
 
     @property
     def seen(self) -> Real:
         return np.maximum(self.coverage, _LEAST_SEEN)
 
-    def times(self, signal: Real) -> Real:
-        return mixed(self.coverage * mixed(signal, self.root), self._adjoint)
-
-    def whitened(self, gradient: Real) -> Real:
-        return mixed(gradient, self.inverse_root.conj().mT)
-
     def estimate(self, signal: Real, gradient: Real) -> Real:
-        """Return the signal after Newton's step, with no prior."""
-        white = self.coverage * mixed(signal, self.root) + self.whitened(gradient)
-        estimate = mixed(white / self.seen, self.inverse_root)
-        if self.coverage.min() == 1:
-            return estimate
-        # Drifts and lines run on past the window, and would meet in a step on the far side.
-        return estimate * tukey(self.coverage.size, _FADING)
+        """Return the whitened signal after Newton's step, with no prior."""
+        step = filtered(mixed(gradient, self.inverse_root), 1 / self.rows)
+        return (self.coverage * mixed(signal, self.root) + step) / self.seen
 
-    @cached_property
-    def _adjoint(self) -> Complex:
-        return np.ascontiguousarray(self.root.conj().mT)
+
+def _smooth_precision(template: Template, window: Window) -> Complex:
+    """Return the noise's precision with its lines filled in, as the signal meets it.
+
+    Rows of each scale show a frequency of the signal against the noise at another.
+    """
+    precision, last = window.precision, window.period // 2
+    if not window.noise.order:
+        return precision
+    if template.eta:
+        scales = typical_scales(template.scales, template.eta, 24)
+        bins = np.minimum(np.rint(np.arange(last + 1) / scales[:, None]), last).astype(np.intp)
+        precision = sum(precision[some] for some in bins) / scales.size
+    width = window.period // _DETAIL | 1
+    sizes = np.exp(np.linalg.slogdet(precision)[1] / window.noise.n_channels)
+    shapes = gaussian_filter1d(precision / sizes[:, None, None], width / 4, axis=0, mode="nearest")
+    return np.maximum(sizes, median_filter(sizes, width, mode="nearest"))[:, None, None] * shapes

@@ -20,7 +20,7 @@ from daskmra.waveform.window import Window
 
 # The χ² at which the simple law is given up, and at which a learned one moves. Lower ones follow
 # chance; higher ones keep a wrong law.
-_REJECTED, _MOVED = 30.0, 5.0
+_REJECTED, _MOVED = 30.0, 3.0
 # The same for each row. The grid's rounding alone may show so much, given rows enough.
 _REJECTED_EACH, _MOVED_EACH = 0.02, 0.001
 # A scoring step expects a moment to be out by about this share, and goes no further than twice it.

@@ -13,7 +13,6 @@ from daskmra.waveform.laws import with_learned_scales, with_learned_shares, with
 from daskmra.waveform.levels import Levels
 from daskmra.waveform.model import LEAST_EMPTY, MOST_SNR, N_FOLDS, Model, Template
 from daskmra.waveform.noise import Noise
-from daskmra.waveform.prior import band_for
 
 # Steps that learn the prior anew. More let it follow the signal, and keep the summit moving.
 _LEARNING_STEPS = 3
@@ -88,7 +87,7 @@ def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
             template = with_learned_scales(template, tally, given, model)
             template = _with_learned_gains(template, draws, i, given)
         if model.guide is None:
-            template = _with_band(template, band_for(climb.priors[i]))
+            template = _with_band(template, climb.priors[i].band)
         templates.append(template)
     if tuple(templates) != model.templates:
         model = model.with_templates(*templates)

@@ -1,14 +1,15 @@
 """A Gaussian prior that is local in time and frequency, learned from the rows being fitted.
 
-Several channels are first turned into components, so that the signal lies in few of them.
+It applies to the whitened signal, whose channels are turned so that it lies in few components.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d, median_filter
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d
 from scipy.sparse.linalg import LinearOperator, cg
 
 from daskmra.waveform.frame import OVERLAP, Frame
@@ -16,7 +17,7 @@ from daskmra.waveform.guide import Guide
 from daskmra.waveform.information import Information
 from daskmra.waveform.likelihood import Tally
 from daskmra.waveform.model import Model, Template
-from daskmra.waveform.shapes import Real, filtered
+from daskmra.waveform.shapes import Real, filtered, mixed
 from daskmra.waveform.window import Window
 
 # In units of the estimate's own noise: what a cell must exceed, and the variance left if it fails.
@@ -26,8 +27,9 @@ _THRESHOLD, _LEAST_VARIANCE = 2.5, 0.03
 _CERTAIN = 7.0
 # Where the power estimate is zero, the signal may still have this share of its peak.
 _UNSEEN_POWER = 1e-3
-# A line stands this many times above the median over one part in so many of the sample rate.
-_LINE_HEIGHT, _LINE_WIDTH = 3.0, 16
+# This much of a cell's variance is shared evenly among the components, since their order comes
+# partly from noise. Less removes more noise, and more of the weak ones.
+_EVEN_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +37,16 @@ class Prior:
     """The variance of each cell of a frame, and the information that the rows hold about it.
 
     Attributes:
-        basis: Turns channels into components.
-        found: The power in each cell of an estimate with no prior, smoothed.
-        noise: The part of that which is the estimate's error.
+        turn: The orthogonal matrix from whitened channels to components.
+        noise: The power in each cell of the error of an estimate with no prior.
+        found: That estimate's own power, smoothed, over `noise`.
     """
 
     frame: Frame
-    basis: Real
     information: Information
-    found: Real
+    turn: Real
     noise: Real
+    found: Real
     in_band: Real
     ceiling: Real | float = np.inf
 
@@ -53,30 +55,33 @@ class Prior:
         """Give each cell the power that an unregularised step finds there above its noise."""
         information = Information.measured(template, tally, model.window)
         estimate = information.estimate(template.signal, tally.gradient)
-        prior = cls.around(template, filtered(estimate, template.in_band), information)
+        prior = cls.around(mixed(template.signal, information.root), estimate, information, template)
         if model.guide is None:
             return prior
-        return replace(prior, ceiling=_ceiling(model.guide, prior.frame, model.window.n_samples))
+        return replace(prior, ceiling=_ceiling(model.guide, prior, model.window.n_samples))
 
     @classmethod
-    def around(cls, template: Template, estimate: Real, information: Information) -> "Prior":
-        basis = _components(template.signal, estimate, information)
-        frame = Frame.sparsest(basis[0] @ template.signal)
-        errors = (abs(basis @ information.inverse_root) ** 2).sum(axis=2).T
-        # What a line leaves in the estimate has but two degrees of freedom, and would often pass
-        # for signal. It is turned down to the level beside it.
-        beside = median_filter(errors, (1, template.period // _LINE_WIDTH | 1), mode="mirror")
-        lineless = np.where(errors > _LINE_HEIGHT * beside, beside, errors)
-        components = filtered(basis @ estimate, np.sqrt(lineless / errors))
-        noise = frame.expected_power(lineless)[:, None] / frame.at_times(information.seen)[:, None]
-        # Smoothed against the noise, which may fall steeply from cell to cell.
-        ratios = gaussian_filter(frame.power(components) / noise, (0, 1.5, 1), mode="mirror")
-        return cls(frame, basis, information, ratios * noise, noise, template.in_band)
+    def around(
+        cls, known: Real, estimate: Real, information: Information, template: Template
+    ) -> "Prior":
+        """Take two whitened signals: one that is shrunk, to choose the cells, and one that is not."""
+        estimate = filtered(estimate, template.in_band)
+        turn = _components(known, estimate)
+        frame = Frame.sparsest(turn[0] @ known)
+        rows = frame.at_frequencies(information.rows, template.period)
+        noise = 1 / np.outer(frame.at_times(information.seen), rows)
+        found = gaussian_filter(frame.power(turn @ estimate), (0, 1.5, 1), mode="mirror")
+        return cls(frame, information, turn, noise, found / noise, template.in_band)
 
     @cached_property
     def variance(self) -> Real:
-        excess = np.maximum(self.found - _THRESHOLD * self.noise, _LEAST_VARIANCE * self.noise)
-        return np.minimum(excess, self.ceiling)
+        """Components share their cells, which all of them together tell from noise the better."""
+        root = math.sqrt(len(self.found))
+        shared = np.maximum(self.found.mean(axis=0) - 1 - (_THRESHOLD - 1) / root, 0)
+        sizes = np.maximum(np.sum(shared * (self.found - 1), axis=(1, 2), keepdims=True), 1e-30)
+        excess = shared * (_EVEN_SHARE + (1 - _EVEN_SHARE) * sizes / sizes.mean())
+        excess[0] = np.maximum(excess[0], self.found[0] - _THRESHOLD - math.log(root))
+        return np.minimum(self.noise * np.maximum(excess, _LEAST_VARIANCE / root), self.ceiling)
 
     @property
     def freedom(self) -> float:
@@ -85,80 +90,78 @@ class Prior:
         return float(np.sum(in_band * self.variance / (self.variance + self.noise))) * 2 / OVERLAP
 
     @property
-    def reach(self) -> float:
-        """The highest frequency at which the signal is beyond doubt, in cycles a sample."""
-        is_certain = (self.found > _CERTAIN * self.noise).any(axis=(0, 1))
-        return float(self.frame.frequencies[is_certain].max(initial=0) + 1 / self.frame.length)
+    def band(self) -> float:
+        """An octave above the highest frequency at which the signal is certain, where more may be."""
+        pooled = 1 + (self.found.mean(axis=0) - 1) * math.sqrt(len(self.found))
+        is_certain = (np.maximum(pooled, self.found[0] / 2) > _CERTAIN).any(axis=0)
+        reach = self.frame.frequencies[is_certain].max(initial=0) + 1 / self.frame.length
+        return min(2 * float(reach), 0.5)
 
     def pull(self, signal: Real) -> Real:
         """Apply the prior's precision."""
-        return self.basis.T @ self.frame.multiply(self.basis @ signal, 1 / self.variance)
+        root = self.information.root
+        scaled = self.frame.multiply(self.turn @ mixed(signal, root), 1 / self.variance)
+        return mixed(self.turn.T @ scaled, root)
 
-    def spread(self, gradient: Real) -> Real:
+    def spread(self, gradient: Real, tolerance: float = 3e-3) -> Real:
         """Apply the posterior's covariance, (information + 1/variance)⁻¹, within the band."""
-        inverse, shape = np.linalg.inv(self.basis), gradient.shape
-        posterior = 1 / (1 / self.noise + 1 / self.variance)
+        white = self.turn @ mixed(gradient, self.information.inverse_root)
+        return self.coloured(self._solved(white, tolerance))
 
-        def precision(values: Real) -> Real:
-            signal = values.reshape(shape)
-            both = self.information.times(signal) + self.pull(signal)
-            return filtered(both, self.in_band).ravel()
+    def shrunk(self, estimate: Real) -> Real:
+        """Return the posterior mean, given a whitened estimate with no prior."""
+        return self.coloured(self._solved(self.frame.multiply(self.turn @ estimate, 1 / self.noise)))
 
-        def guess(values: Real) -> Real:
-            scaled = self.frame.multiply(inverse.T @ values.reshape(shape), posterior)
-            return filtered(inverse @ scaled, self.in_band).ravel()
+    def coloured(self, components: Real) -> Real:
+        """Return the signal that has these components."""
+        return mixed(self.turn.T @ components, self.information.inverse_root)
 
-        matrix, rough = (
-            LinearOperator((gradient.size,) * 2, apply, dtype=float) for apply in (precision, guess)
-        )
-        wanted = filtered(gradient, self.in_band).ravel()
-        return cg(matrix, wanted, M=rough, rtol=1e-3, maxiter=30)[0].reshape(shape)
+    def _solved(self, wanted: Real, tolerance: float = 3e-3) -> Real:
+        precision = 1 / self.noise + 1 / self.variance
+
+        def operator(factors: Real) -> LinearOperator:
+            def apply(values: Real) -> Real:
+                scaled = self.frame.multiply(values.reshape(wanted.shape), factors)
+                return filtered(scaled, self.in_band).ravel()
+
+            return LinearOperator((wanted.size,) * 2, apply, dtype=float)
+
+        right = filtered(wanted, self.in_band).ravel()
+        solution = cg(operator(precision), right, M=operator(1 / precision), rtol=tolerance, maxiter=30)[0]
+        return solution.reshape(wanted.shape)
 
 
 def denoised(template: Template, mean: Real, n_rows: float, window: Window) -> Template:
     """Return the template of rows that hold it unmoved: what stands above their mean's noise."""
     spectrum = n_rows * window.prepare(mean[None]).spectra[0].astype(complex)
-    gradient = np.roll(scipy.fft.irfft(spectrum, window.period, norm="ortho"), window.period // 2, -1)
-    information = Information.if_aligned(template, n_rows, window)
-    # The rows' offsets are unknown, so the likelihood says nothing of the mean's.
+    gradient = scipy.fft.fftshift(scipy.fft.irfft(spectrum, window.period, norm="ortho"), -1)
+    # The likelihood ignores the offset, so the median stands for where there is no signal.
     level = mean - np.median(mean, axis=-1, keepdims=True)
-    offset = np.ones(window.period) * (level - window.without_trends(level[None])[0]).mean(-1)[:, None]
-    estimate = information.estimate(offset, gradient)
-    template = replace(template, signal=estimate)
+    offsets = (level - window.without_trends(level[None])[0]).mean(axis=-1)
+    information = Information.if_aligned(template, n_rows, window)
+    known = estimate = information.estimate(np.outer(offsets, np.ones(window.period)), gradient)
     # The second round chooses its frame and its band for a cleaner signal.
     for _ in range(2):
-        prior = Prior.around(template, estimate, information)
-        signal = prior.spread(information.times(estimate))
-        template = replace(template, signal=signal, band=band_for(prior))
+        prior = Prior.around(known, estimate, information, template)
+        template = replace(template, signal=prior.shrunk(estimate), band=prior.band)
+        known = mixed(template.signal, information.root)
     return replace(template, signal=filtered(template.signal, template.in_band))
 
 
-def band_for(prior: Prior) -> float:
-    """Leave an octave above what is certain, in which more may be found."""
-    return min(2 * prior.reach, 0.5)
-
-
-def _components(signal: Real, estimate: Real, information: Information) -> Real:
-    """Return the basis in which the noise is white and the estimate orthogonal, largest first.
-
-    Both are weighed toward the frequencies that hold the signal.
-    """
-    if len(signal) == 1:
+def _components(known: Real, estimate: Real) -> Real:
+    """Return the estimate's principal axes, at the frequencies that hold the signal."""
+    if len(known) == 1:
         return np.ones((1, 1))
-    root = information.root
-    known, found = (scipy.fft.rfft(part).T[..., None] for part in (signal, estimate))
-    held, whole = (
-        gaussian_filter1d((abs(root @ part) ** 2).sum(axis=(1, 2)), 2) + 1e-12
-        for part in (known, found)
-    )
-    precision = np.average((root.conj().mT @ root).real, axis=0, weights=held)
-    whitening = np.linalg.cholesky(precision).T
-    kept = whitening @ (np.sqrt(np.minimum(held / whole, 1)) * found[..., 0].T)
-    return np.linalg.eigh((kept @ kept.conj().T).real)[1][:, ::-1].T @ whitening
+    spectra = scipy.fft.rfft([known, estimate])
+    held, whole = gaussian_filter1d((abs(spectra) ** 2).sum(axis=1), 2)
+    kept = spectra[1] * np.sqrt(np.minimum(held / (whole + 1e-12), 1))
+    return np.linalg.eigh((kept @ kept.conj().T).real)[1][:, ::-1].T
 
 
-def _ceiling(guide: Guide, frame: Frame, n_samples: int) -> Real:
+def _ceiling(guide: Guide, prior: Prior, n_samples: int) -> Real:
     """No cell holds more than all the power at its frequency."""
-    cells = n_samples / frame.length
-    power = maximum_filter1d(guide.power, int(4 * cells) + 1)
+    frame, cells = prior.frame, n_samples / prior.frame.length
+    gains = abs(prior.information.root[:, 0, 0]) ** 2
+    bins = scipy.fft.rfftfreq(n_samples), scipy.fft.rfftfreq(frame.n_samples)
+    power = maximum_filter1d(guide.power * np.interp(*bins, gains), int(4 * cells) + 1)
     return 4 * cells * frame.at_frequencies(power + _UNSEEN_POWER * power.max(), n_samples)

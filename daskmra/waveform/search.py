@@ -21,7 +21,7 @@ from daskmra.waveform.starts import (
     unlocked,
     with_likeliest_eta,
 )
-from daskmra.waveform.window import open_period
+from daskmra.waveform.window import Window, open_period
 
 # Random starts, and those climbed. More of either miss the right hill less often, and cost time.
 _STARTS, _CLIMBED = 16, 3
@@ -64,48 +64,67 @@ def search(sample: Sample, leads: Leads, given: Given) -> list[Model]:
     Nothing but the rows and the seed sets the waveform's phases.
     """
     random = np.random.default_rng(leads.seed)
-    starts: list[Climb] = []
-    untried: list[Model] = []
-    if leads.guide is not None:
-        starts.append(_settled(_from_spectrum(sample, leads, given, random), sample, given))
-    if leads.average is not None:
-        starts, untried = _with_locked_starts(starts, sample, leads, given)
+    starts, untried = _starts(sample, leads, given, random)
     if not starts:
         return untried
-    climb = _on_the_right_circle(max(starts, key=lambda start: start.merit), sample, given)
+    climb = _on_the_right_circle(max(starts.values(), key=lambda start: start.merit), sample, given)
     if not climb.converged:
         climb = _settled(climb, sample, given, _FINAL_STEPS)
     for _ in range(1, given.n_classes):
-        climb = _settled(
-            with_another_class(climb, sample, given, random), sample, given, _FINAL_STEPS
-        )
+        climb = with_another_class(climb, sample, given, random)
+        climb = _settled(climb, sample, given, _FINAL_STEPS)
     return [climb.model, *untried]
 
 
-def _with_locked_starts(
-    starts: list[Climb], sample: Sample, leads: Leads, given: Given
-) -> tuple[list[Climb], list[Model]]:
-    """Add the starts that the average gives, and keep those that account for it.
+def _starts(
+    sample: Sample, leads: Leads, given: Given, random: np.random.Generator
+) -> tuple[dict[str, Climb], list[Model]]:
+    """Return the climbs from the "spectrum" and the "average", and any start that is untried.
 
-    A background rhythm can be likelier than the signal that the rows were cut at.
+    A background rhythm can be likelier than the signal that the rows were cut at, so a climb from
+    the spectrum is kept only if it accounts for the average.
     """
-    average = leads.average
-    assert average is not None
+    found, average = None, leads.average
+    if leads.guide is not None and leads.mixture.size > 1:
+        found = _from_the_mixture(sample, leads, given, random)
+    elif leads.guide is not None:
+        found = _settled(_from_spectrum(sample, leads, given, random), sample, given)
+    if average is None:
+        return {"spectrum": found} if found else {}, []
+
     model = averaged_model(average, leads.guide, given, sample)
     scatter, snr = model.window, model.window.snr(model.signals)
-
-    def explaining(climbs: list[Climb]) -> list[Climb]:
-        return [climb for climb in climbs if average.is_explained_by(climb.model, scatter)]
-
-    kept = explaining(starts)
-    if starts and not kept:
-        locked = locked_to(average, starts[0].model)
-        kept = explaining([_settled(unlocked(locked, sample, given), sample, given)])
-    if kept and snr < _BLURRED * scatter.snr(resized(kept[0].model.signals, scatter.period)):
-        return kept, []
+    if found and not average.is_explained_by(found.model, scatter):
+        found = _settled(unlocked(locked_to(average, found.model), sample, given), sample, given)
+    starts = {"spectrum": found} if found and average.is_explained_by(found.model, scatter) else {}
+    if found and starts and snr < _BLURRED * scatter.snr(resized(found.model.signals, scatter.period)):
+        return starts, []
     if len(sample) * snr < LEAST_EVIDENCE < average.count / 100:
-        return kept, [model]
-    return [*kept, _settled(unlocked(model, sample, given), sample, given)], []
+        return starts, [model]
+    climb = _settled(unlocked(model, sample, given), sample, given)
+    # The average was too blurred to show its stretch, and the signal may now be sharp enough.
+    other = with_likeliest_eta(climb.model, sample, given)
+    if other.templates[0].eta != climb.model.templates[0].eta:
+        climb = _settled(Climb.at(other, sample), sample, given)
+    return starts | {"average": climb}, []
+
+
+def _from_the_mixture(
+    sample: Sample, leads: Leads, given: Given, random: np.random.Generator
+) -> Climb | None:
+    """Search one mixture of the channels, and spread what its spectrum gives over them all."""
+    lead, average = Sample((leads.mixture @ sample.values)[:, None]), leads.average
+    own = replace(given, noise=None)
+    if average is not None:
+        average = replace(average, total=(leads.mixture @ average.total)[None])
+        n = lead.values.shape[-1]
+        if not average.shows_a_signal(Window(n, n, own.n_trends, lead.scatter(own.n_trends))):
+            average = None
+    starts = _starts(lead, replace(leads, average=average, mixture=np.ones(1)), own, random)[0]
+    if "spectrum" not in starts or starts["spectrum"].merit < max(s.merit for s in starts.values()):
+        return None
+    model = on_all_channels(starts["spectrum"].model, leads.mixture, given, sample)
+    return _settled(Climb.at(model.gridded(rough=True), sample), sample, given)
 
 
 def _settled(climb: Climb, sample: Sample, given: Given, steps: int = _HEAT_STEPS) -> Climb:
@@ -119,12 +138,10 @@ def _from_spectrum(
     assert guide is not None
     if leads.average is not None and given.eta is None and math.isinf(guide.eta_std):
         guide = replace(guide, eta=min(guide.eta, _DOUBTFUL_ETA))
-    is_joint = leads.mixture.size > 1
-    every = Sample((leads.mixture @ sample.values)[:, None]) if is_joint else sample
-    few, some = every.thinned(_ROWS_TO_SCREEN), every.thinned(2 * _ROWS_TO_SCREEN)
+    few, some = sample.thinned(_ROWS_TO_SCREEN), sample.thinned(2 * _ROWS_TO_SCREEN)
     n = sample.values.shape[-1]
     signals = [random_signal(guide.power, n, (i + 0.5) / _STARTS, random) for i in range(_STARTS)]
-    base = guided_model(signals[0], guide, given, every)
+    base = guided_model(signals[0], guide, given, sample)
     # So few rows say less about η than the guide does.
     held = replace(given, eta=guide.eta)
 
@@ -139,14 +156,12 @@ def _from_spectrum(
         fits = [rows.weigh(model_of(s), with_slopes=False).log_likelihood for s in signals]
         return [signals[i] for i in np.argsort(fits)[::-1]]
 
-    best = ranked([climbed(start, some) for start in ranked(signals, few)[:_CLIMBED]], every)[0]
+    best = ranked([climbed(start, some) for start in ranked(signals, few)[:_CLIMBED]], sample)[0]
     # A waveform and its reversal have one power spectrum, and often a hill each.
-    best = ranked([climbed(signal, every) for signal in (best, best[:, ::-1])], every)[0]
+    best = ranked([climbed(signal, sample) for signal in (best, best[:, ::-1])], sample)[0]
     model = model_of(best)
     if not (math.isfinite(guide.eta_std) and guide.eta):
-        model = with_likeliest_eta(model, every, given)
-    if is_joint:
-        model = on_all_channels(model, leads.mixture, given, sample).gridded(rough=True)
+        model = with_likeliest_eta(model, sample, given)
     return Climb.at(model, sample)
 
 

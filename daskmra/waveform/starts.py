@@ -24,7 +24,7 @@ _TRIAL_ETAS = (0.0, 0.03, 0.08, 0.18)
 # Between the sds of the shifts that are tried. Less tries more of them.
 _TRIAL_RATIO = 2.0
 # The log likelihood by which a trial must beat what is at hand. Less follows chance.
-_CLEARLY_BETTER = 3.0
+_CLEARLY_BETTER = 1.5
 
 
 def guided_model(signal: Real, guide: Guide, given: Given, sample: Sample) -> Model:
@@ -142,7 +142,8 @@ def on_all_channels(model: Model, mixture: Real, given: Given, sample: Sample) -
     """Spread a signal that was found on one mixture of the channels over them all."""
     (template,) = model.templates
     noise = sample.scatter(given.n_trends)
-    pattern = noise.covariance[0] @ mixture
-    signal = filtered(np.outer(pattern / (pattern @ mixture), template.signal[0]), template.in_band)
+    # At each frequency, the channels follow the mixture as they do in all that varies.
+    pattern = np.linalg.inv(noise.precision(template.period)) @ mixture
+    signal = filtered(template.signal, (pattern.T / (pattern @ mixture)) * template.in_band)
     model = replace(model.with_templates(replace(template, signal=signal, folds=None)), guide=None)
     return with_levels(model.with_noise(given.noise or noise), sample)
