@@ -37,8 +37,9 @@ def digest(alignment: xr.Dataset) -> xr.Dataset:
         found[f"mean_{name}"] = mean = values.sum(rows) / count
         found[f"{name}_spread"] = (((values - mean) ** 2).sum(rows) / count) ** 0.5
         if f"{name}_std" in table:
-            squares = table[f"{name}_std"].where(is_sound) ** 2
-            found[f"{name}_error"] = (squares.sum(rows) / count) ** 0.5
+            # A label with no sound row gets NaN, and NumPy is given no cause to warn.
+            errors = table[f"{name}_std"].where(is_sound).where(n_sound > 0, 0)
+            found[f"{name}_error"] = errors.median(rows).where(n_sound > 0)
     if len(numbers := json.loads(alignment.attrs["options"])["classes"]) > 1:
         counts = [(is_sound & (table["signal_class"] == n)).sum(rows) for n in numbers]
         stacked = xr.concat(counts, xr.DataArray(numbers, dims="signal_class"))
@@ -58,7 +59,9 @@ def alignment_findings(part: xr.Dataset, axis: Axis) -> list[tuple[str, str]]:
             units = axis.sample_units if name == "shift" else ""
             text = spread_in_words(mean, part[f"{name}_spread"], units)
             if f"{name}_error" in part:
-                text += f"; each ± {float(part[f'{name}_error']):.2g} {units}".rstrip()
+                text += (
+                    f"; median standard error {float(part[f'{name}_error']):.2g} {units}".rstrip()
+                )
             lines.append((name, text))
     if "class_counts" in part:
         pairs = zip(part["signal_class"].values, part["class_counts"].values, strict=True)

@@ -24,6 +24,8 @@ _NO_DIAGNOSTICS = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
 }
+# Dask has glibc return each freed array to the system, which makes aligning over twice as slow.
+_KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 # A terminal sends Ctrl-C to the workers too. They are closed by us, and without tracebacks.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _TLS_SETTINGS = "DASK_DISTRIBUTED__COMM__TLS__CA_FILE, ...__CLIENT__CERT and ...__CLIENT__KEY"
@@ -79,7 +81,7 @@ def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator["Local
     from distributed import LocalCluster
 
     with (
-        dask.config.set(_NO_DIAGNOSTICS),
+        dask.config.set(_NO_DIAGNOSTICS | _KEEP_FREED_MEMORY),
         LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,

@@ -100,9 +100,9 @@ def check_same_axis(opened: Observations, waveform: xr.Dataset) -> None:
         rows.sample_units, fitted.sample_units
     ):
         raise DaskmraError(
-            f"The rows of {opened.source} have another sample rate than the waveform: their "
-            f"samples are {_spacing(rows)} apart, and its {_spacing(fitted)}. Correct it with "
-            f"sample_rate (--sample-rate) or dx (--dx), resample the rows, {_OR_RECOVER}"
+            f"The rows of {opened.source} have another sample rate, or unit, than the waveform: "
+            f"their samples are {_spacing(rows)} apart, and its {_spacing(fitted)}. Correct it "
+            f"with sample_rate (--sample-rate) or dx (--dx), resample the rows, {_OR_RECOVER}"
         )
     if _differ(rows.value_units, fitted.value_units):
         raise DaskmraError(

@@ -119,7 +119,11 @@ class AlignmentJob:
         variables["aligned"] = axis.label(
             "aligned", self._graph.aligned(found), dims, OF_AN_ALIGNMENT
         )
-        return xr.Dataset(variables, self._coords(), self._attrs(dims))
+        result = xr.Dataset(variables, self._coords(), self._attrs(dims))
+        for variable in result.variables.values():
+            # xarray's to_zarr would leave out a chunk of zeros, and load take it for lost.
+            variable.encoding = {"write_empty_chunks": True}
+        return result
 
     @cached_property
     def _graph(self) -> AlignmentPass:

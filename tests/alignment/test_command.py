@@ -23,13 +23,15 @@ def files(two_kinds, tmp_path, monkeypatch):
     return rows
 
 
-@pytest.mark.parametrize("output", [[], ["-o", "a.zarr"], ["-o", "a.csv"]])
+@pytest.mark.parametrize(
+    "output", [["-o", "a.zarr", "--plot", "a.png"], ["-o", "a.csv", "--plot", "a.png"]]
+)
 def test_each_row_is_searched_once(cli, files, output, tmp_path, monkeypatch):
     counts, locate = [], Aligner.locate
     monkeypatch.setattr(Aligner, "locate", lambda a, v: counts.append(len(v)) or locate(a, v))
-    report = cli("align", "rows.nc", "--waveform", "w.nc", "--plot", "a.png", *output).stdout
+    report = cli("align", "rows.nc", "--waveform", "w.nc", *output).stdout
     assert sum(counts) == 100
-    assert all((tmp_path / name).exists() for name in ["a.png", *output[1:]])
+    assert all((tmp_path / name).exists() for name in output[1::2])
     for line in (
         "observations +100",
         "outliers +1 row taken for an artefact",

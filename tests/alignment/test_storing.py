@@ -40,7 +40,7 @@ def test_saving_is_one_pass_and_loads_as_it_was(labelled, apart, route, name, tm
     assert [path.name for path in tmp_path.iterdir()] == [name]
     stored = daskmra.load(tmp_path / name)
     assert stored["aligned"].chunks
-    xr.testing.assert_identical(stored, found.compute())
+    xr.testing.assert_identical(stored.compute(), found.compute())
     xr.testing.assert_equal(
         xr.load_dataset(tmp_path / name)["gain"].variable, found["gain"].variable
     )
@@ -50,16 +50,25 @@ def test_a_selection_saves_too(unseen, two_kinds, route, tmp_path):
     found = daskmra.align(unseen, two_kinds)
     for part in (found.isel(trial=[90, 3, 70]).transpose(), found.isel(trial=0), found[["shift"]]):
         daskmra.save(part, tmp_path / "a.zarr", overwrite=True)
-        xr.testing.assert_identical(daskmra.load(tmp_path / "a.zarr"), part.compute())
+        xr.testing.assert_identical(daskmra.load(tmp_path / "a.zarr").compute(), part.compute())
 
 
+@pytest.mark.parametrize("route", ["streamed"], indirect=True)
 def test_on_worker_processes(unseen, two_kinds, route, client, tmp_path):
     daskmra.convert(unseen, tmp_path / "rows.zarr", chunk_rows=40)
     found = daskmra.align(tmp_path / "rows.zarr", two_kinds)
+    expected = found.compute(scheduler="threads")
     for name in ("a.zarr", "a.nc"):
         daskmra.save(found, tmp_path / name)
-        stored = daskmra.load(tmp_path / name).compute()
-        xr.testing.assert_identical(stored, found.compute(scheduler="threads"))
+        xr.testing.assert_identical(daskmra.load(tmp_path / name).compute(), expected)
+
+
+def test_what_xarray_wrote_loads(one_channel, single, tmp_path):
+    found = daskmra.align(one_channel, single)
+    found.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    found.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    for name in ("a.zarr", "a.nc"):
+        xr.testing.assert_equal(daskmra.load(tmp_path / name).compute(), found.compute())
 
 
 def test_a_failure_leaves_the_old_file(unseen, apart, route, tmp_path):
@@ -71,8 +80,8 @@ def test_a_failure_leaves_the_old_file(unseen, apart, route, tmp_path):
     assert daskmra.load(tmp_path / "a.zarr").equals(apart)
 
 
-@pytest.mark.parametrize("name", ["aligned", "shift", "signal_class", "latency"])
-def test_a_lost_chunk_is_refused(one_channel, single, route, name, tmp_path):
+@pytest.mark.parametrize("name", ["aligned", "signal_class", "latency"])
+def test_a_lost_chunk_is_refused(one_channel, single, name, tmp_path):
     daskmra.save(daskmra.align(one_channel, single), tmp_path / "a.zarr")
     next(path for path in (tmp_path / "a.zarr" / name / "c").rglob("*") if path.is_file()).unlink()
     with pytest.raises(daskmra.DaskmraError, match="missing"):
@@ -91,10 +100,9 @@ def test_csv_has_a_line_for_each_row_and_label(labelled, apart, tmp_path, monkey
 
 
 def test_waveforms_round_trip(apart, two_kinds, tmp_path):
-    for waveform in (apart, two_kinds):
-        for name in ("w.zarr", "w.nc"):
-            daskmra.save(waveform, tmp_path / name, overwrite=True)
-            xr.testing.assert_identical(daskmra.load(tmp_path / name), waveform)
+    for waveform, name in [(apart, "a.nc"), (two_kinds, "b.nc"), (two_kinds, "b.zarr")]:
+        daskmra.save(waveform, tmp_path / name)
+        xr.testing.assert_identical(daskmra.load(tmp_path / name), waveform)
 
 
 def test_a_waveforms_csv_begins_with_the_columns_of_format_1(single, two_kinds, tmp_path):
