@@ -29,8 +29,8 @@ from daskmra.waveform.shapes import (
 
 # Errors drawn to find their variance at each sample. More make the interval smoother.
 _DRAWS = 128
-# η is identified if one this much larger has so much less log likelihood.
-_ETA_DOUBT, _RULED_OUT = 0.1, 3.0
+# A small η is identified if the rows would plainly show this one.
+_PLAIN_ETA = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class Recovery:
         mean_level: Of the sound rows' noise, as a multiple of the model's.
         level_std: The sd of the root of that level, over its mean.
         is_guided: The fit still leans on the power estimate.
-        tells_eta: The rows by themselves rule out an η much larger.
+        tells_eta: The rows by themselves show their scales, or would if those varied.
         rejects_law: They do not follow a law that was forced.
     """
 
@@ -128,14 +128,15 @@ def paired(model: Model, reference: Model) -> list[Template]:
 
 
 def _tells_eta(climb: Climb, rows: Rows, given: Given) -> bool:
-    if all(Rescaling.wanted(*part, given, None) for part in climb.parts):
-        return True
-    wider = (
-        replace(one, eta=min(one.eta + _ETA_DOUBT, 0.95 * one.scales.eta_limit))
-        for one in climb.model.templates
-    )
-    other = rows.weigh(climb.model.with_templates(*wider).gridded(), with_slopes=False)
-    return other.log_likelihood < climb.evidence.log_likelihood - _RULED_OUT
+    """Say whether the rows reveal their own scales, or would if those varied."""
+    if any(one.eta < _PLAIN_ETA for one in climb.model.templates) and not _reveal(climb, given):
+        wider = (replace(one, eta=max(one.eta, _PLAIN_ETA)) for one in climb.model.templates)
+        climb = Climb.at(climb.model.with_templates(*wider).gridded(), rows)
+    return _reveal(climb, given)
+
+
+def _reveal(climb: Climb, given: Given) -> bool:
+    return all(Rescaling.wanted(*part, given, None) for part in climb.parts)
 
 
 def _baseline(climb: Climb) -> Real:

@@ -38,8 +38,11 @@ LEAST_EVIDENCE = 150.0
 _DOUBTFUL_ETA = 0.1
 # An average with less than this share of a signal's energy is too blurred to improve on it.
 _BLURRED = 0.2
-# The log likelihood by which rows must show that they wrap round, unless their shifts are uniform.
-_WRAPS = 10.0
+# The log likelihood for each row by which they must show that they wrap round, unless their shifts
+# are uniform. The rounding of two rough grids differs by nearly as much.
+_WRAPS = 0.2
+# A signal that fewer of the rows hold is some rare event, and not the one in their average.
+_LEAST_HELD = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +91,11 @@ def _starts(
     if leads.guide is not None and leads.mixture.size > 1:
         found = _from_the_mixture(sample, leads, given, random)
     elif leads.guide is not None:
-        found = _settled(_from_spectrum(sample, leads, given, random), sample, given)
+        found = _settled(_from_spectrum(sample, leads, given, random), sample, given, _ROUND_STEPS)
+        if average is None or found.model.empty_share < 1 - _LEAST_HELD:
+            found = _settled(found, sample, given)
+        else:
+            found = None
     if average is None:
         return {"spectrum": found} if found else {}, []
 
@@ -119,7 +126,7 @@ def _from_the_mixture(
         average = replace(average, total=(leads.mixture @ average.total)[None])
         n = lead.values.shape[-1]
         if not average.shows_a_signal(Window(n, n, own.n_trends, lead.scatter(own.n_trends))):
-            average = None
+            return None
     starts = _starts(lead, replace(leads, average=average, mixture=np.ones(1)), own, random)[0]
     if "spectrum" not in starts or starts["spectrum"].merit < max(s.merit for s in starts.values()):
         return None
@@ -172,7 +179,7 @@ def _on_the_right_circle(climb: Climb, sample: Sample, given: Given) -> Climb:
         return climb
     opened = model.on_circle(open_period(model.window.n_samples)).gridded(rough=True)
     lead = climb.evidence.log_likelihood - sample.weigh(opened, with_slopes=False).log_likelihood
-    if model.templates[0].shifts.masses is None and lead > -_WRAPS:
+    if model.templates[0].shifts.masses is None and lead > -_WRAPS * len(sample):
         return climb
     other = _settled(Climb.at(opened, sample), sample, given)
-    return climb if climb.merit > other.merit + _WRAPS else other
+    return climb if climb.merit > other.merit + _WRAPS * len(sample) else other
