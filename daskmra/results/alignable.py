@@ -53,8 +53,6 @@ def as_waveform(waveform: StoredResult) -> xr.Dataset:
     needed = ["signal", "no_signal", "n_observations", *["noise_covariance"] * (not is_old)]
     if missing := [name for name in needed if name not in found]:
         raise incomplete(missing[0])
-    if is_old and "gain_std" not in found:
-        found = found.assign(gain_std=0.0)
     if (joint := joint_of(found)) is None:
         return found
     other = f"other_{joint}"

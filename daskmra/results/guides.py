@@ -18,6 +18,9 @@ from daskmra.waveform.shapes import Real
 _MIXTURES = 4
 # A component with less of the first one's variance than this is rounding.
 _LEAST_VARIANCE = 1e-5
+# The median second difference of a jagged log spectrum: in sds of chance, and at the least. Lower
+# ones take the curve of coloured noise for a signal.
+_JAGGED, _LEAST_JAG = 2.0, 0.04
 # An estimate's floor is smooth already. Lags are kept as if it came from this many rows.
 _AMPLE_ROWS = 10_000
 
@@ -29,6 +32,8 @@ def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
         _per_sample(estimate[name], axis) / unit**2
         for name in ("power", "power_lower", "noise_power")
     )
+    if given.noise is None and not given.eta and (classic := _classic(estimate, given, unit)):
+        return classic
     if not power[1 : (axis.n_samples + 1) // 2].any():
         return None
     power, band = power_in_band(power, lower, axis.n_samples)
@@ -46,6 +51,36 @@ def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
         scales=scales,
         exponent=float(estimate["amplitude_exponent"]),
         gain_std=float(estimate["gain_std"]),
+        levels_vary=bool(estimate["noise_level_std"] > 0),
+    )
+
+
+def _classic(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
+    """Return the guide for an unstretched signal in white noise, if the mean power is jagged.
+
+    A signal that fills the window makes it so, and the estimate may take that for coloured noise.
+    Noise is smooth but for a few lines, and so is a stretched signal.
+    """
+    axis = Axis.of(estimate)
+    mean = _per_sample(estimate["screened_power"], axis) / unit**2
+    bins = mean[1 : (axis.n_samples + 1) // 2]
+    chance = math.sqrt(6 / int(estimate["n_observations"]))
+    if bins.min() <= 0 or np.median(abs(np.diff(np.log(bins), 2))) < max(
+        _JAGGED * chance, _LEAST_JAG
+    ):
+        return None
+    floor = np.quantile(bins, 0.1)
+    excess = np.maximum(mean - floor, 0)
+    power, band = power_in_band(excess, excess, axis.n_samples)
+    return Guide(
+        power=power,
+        band=band,
+        noise=_noise_of(np.full((1, mean.size), floor), _AMPLE_ROWS, axis),
+        eta=0.0,
+        eta_std=math.inf,
+        scales=given.dilations,
+        exponent=given.dilations.amplitude_exponent,
+        gain_std=0.0,
         levels_vary=bool(estimate["noise_level_std"] > 0),
     )
 

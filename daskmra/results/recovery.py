@@ -30,6 +30,7 @@ from daskmra.waveform.recovery import recover, sample_size
 from daskmra.waveform.sample import Average, Sample, unit_of
 from daskmra.waveform.search import Leads
 from daskmra.waveform.shapes import Real
+from daskmra.waveform.starts import is_a_good_start
 from daskmra.waveform.window import Window
 
 _OF_SPECTRA_ONLY = {
@@ -101,28 +102,29 @@ class WaveformJob:
         check_count(2 * min(average.n_rows for average in averages))
         whole = Average.of_parts(averages)
         with one_blas_thread():
-            scatter = pilot.scatter(given.n_trends)
-            is_locked = whole.shows_a_signal(Window(*[axis.n_samples] * 2, given.n_trends, scatter))
+            scatter = Window(*[axis.n_samples] * 2, given.n_trends, pilot.scatter(given.n_trends))
+            is_locked = whole.shows_a_signal(scatter)
+            is_sharp = is_locked and is_a_good_start(whole, given, pilot)
             mixtures = leading_mixtures(pilot, unit)
 
-        if self.joint is None:
-            estimate, mixture = estimate_from(summary, noise, self.fit), mixtures[0]
-        else:
+        estimate, guide, own, mixture = None, None, [None, None], mixtures[0]
+        if self.joint is None and not is_sharp:
+            estimate = estimate_from(summary, noise, self.fit)
+        elif not is_sharp:
             noise = None
             estimates = [self._estimate(rows, mixture, noise) for mixture in mixtures]
             best = int(np.argmax([strength_of(estimate) for estimate in estimates]))
             estimate, mixture = estimates[best], mixtures[best]
         # The mixture has a norm of 1 in the data's units, and a variance near 1 in working ones.
         size = float(np.linalg.norm(mixture * unit))
-        guide = guide_from(estimate, given, size)
-        outcome = Outcome(estimate, whole.n_rows, (given.noise or scatter).in_units(unit), given)
+        if estimate is not None and (guide := guide_from(estimate, given, size)):
+            estimates = [self._estimate(passes.rows_of(half), mixture, noise) for half in halves]
+            own = [guide_from(half, given, size) for half in estimates]
+        background = (given.noise or scatter.noise).in_units(unit)
+        outcome = Outcome(estimate, whole.n_rows, background, given)
         if guide is None and not is_locked:
             return outcome
 
-        own = [
-            guide and guide_from(self._estimate(passes.rows_of(half), mixture, noise), given, size)
-            for half in halves
-        ]
         seeds = np.random.SeedSequence(self.seed).spawn(2)
         leads = [
             Leads(

@@ -23,6 +23,7 @@ from daskmra.waveform.guide import Given
 from daskmra.waveform.levels import Levels
 from daskmra.waveform.model import Model, Template
 from daskmra.waveform.noise import Noise
+from daskmra.waveform.scale_law import typical_scales
 from daskmra.waveform.shapes import Real, aligned, resized
 from daskmra.waveform.shift_law import ShiftLaw
 from daskmra.waveform.window import Window
@@ -33,6 +34,8 @@ REPRODUCIBLE = 0.95
 _IMPRECISE = 1 / 7
 # Beyond chance, the waveform and the power estimate may differ by this much in η and in energy.
 _MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
+# The share of its energy that a short copy may have beyond Nyquist.
+_MOST_ALIASED = 0.01
 _Z_95 = 1.959964
 
 _BY_CHANNEL = {
@@ -46,11 +49,12 @@ class Outcome:
     """What was found at one label, in the data's units.
 
     Attributes:
-        estimate: Of the rows' power, or of that of one mixture of their channels.
+        estimate: Of the rows' power, or of that of one mixture of their channels. None if the
+            plain average was start enough.
         noise: What stands for it if there is no `recovery`, because no signal was found.
     """
 
-    estimate: xr.Dataset
+    estimate: xr.Dataset | None
     n_rows: int
     noise: Noise
     given: Given
@@ -166,9 +170,9 @@ def _nothing(outcome: Outcome, n: int) -> Recovery:
         signal_std=np.full(shape, np.nan),
         half_signals=np.zeros((2, *shape)),
         reproducibility=np.full(shape[0], np.nan),
-        n_outliers=int(outcome.estimate["n_outliers"]),
+        n_outliers=0,
         mean_level=1.0,
-        level_std=float(outcome.estimate["noise_level_std"]),
+        level_std=math.nan,
         converged=False,
         is_guided=False,
         tells_eta=True,
@@ -183,25 +187,31 @@ def _flags(outcome: Outcome, signals: Real, axis: Axis) -> dict[str, bool]:
     flags = dict.fromkeys([*names, "near_nyquist", "poor_reproducibility", "imprecise"], False)
     if recovery is None:
         return flags | {"no_signal": True}
-    is_guided = recovery.is_guided
     is_reproducible = bool((recovery.reproducibility >= REPRODUCIBLE).all())
     errors = np.linalg.norm(recovery.signal_std, axis=(1, 2)) / np.linalg.norm(signals, axis=(1, 2))
-    return {
+    flags |= {
         "no_signal": False,
-        "eta_unidentified": not recovery.tells_eta
-        and (not is_guided or bool(estimate["eta_unidentified"])),
-        "noise_unidentified": is_guided and bool(estimate["noise_unidentified"]),
-        "wrong_distribution": recovery.rejects_law
-        or (is_guided and bool(estimate["wrong_distribution"])),
-        "poor_fit": is_guided
-        and (
-            bool(estimate["poor_fit"])
-            or (is_reproducible and _fits_poorly(recovery, signals[0, 0], estimate, axis))
-        ),
-        "near_nyquist": bool(estimate["near_nyquist"]),
+        "eta_unidentified": not recovery.tells_eta,
+        "wrong_distribution": recovery.rejects_law,
+        "near_nyquist": any(map(_reaches_nyquist, recovery.model.templates)),
         "poor_reproducibility": not is_reproducible,
         "imprecise": is_reproducible and bool(errors.max() > _IMPRECISE),
     }
+    if estimate is not None and recovery.is_guided and not estimate["no_signal"]:
+        flags["eta_unidentified"] &= bool(estimate["eta_unidentified"])
+        flags["poor_fit"] = is_reproducible and _fits_poorly(
+            recovery, signals[0, 0], estimate, axis
+        )
+        for name in ("noise_unidentified", "wrong_distribution", "poor_fit", "near_nyquist"):
+            flags[name] |= bool(estimate[name])
+    return flags
+
+
+def _reaches_nyquist(template: Template) -> bool:
+    """Say whether the shorter copies of a signal lose a notable part of it."""
+    power = (abs(np.fft.rfft(template.signal)[:, 1:]) ** 2).sum(axis=0)
+    shortest = typical_scales(template.scales, template.eta, 10)[0]
+    return bool(power[int(shortest * power.size) :].sum() > _MOST_ALIASED * power.sum())
 
 
 def _fits_poorly(recovery: Recovery, signal: Real, estimate: xr.Dataset, axis: Axis) -> bool:

@@ -54,7 +54,7 @@ def class_variables(template: Template, model: Model, dx: float) -> dict[str, An
         "scale_density": density if template.eta else np.isclose(SCALES, 1) / 0.01,
         "distribution_learned": isinstance(template.scales, ScaleTable) and template.eta > 0,
         "mean_shift": dx * law.mean,
-        "shift_std": dx * math.hypot(law.std, law.slope * template.eta),
+        "shift_std": dx * template.shift_std,
         "shift_per_scale": dx * law.slope,
         "shift_probability": np.fft.fftshift(law.on_circle(wide).masses),
         "signal_margin": np.roll(resized(template.signal, wide), -start, axis=-1)[..., n:],
@@ -153,7 +153,7 @@ def _from_format_1(part: xr.Dataset) -> Model:
         scales=dilations,
         shifts=ShiftLaw(n),
         exponent=dilations.amplitude_exponent,
-        gain_std=float(part["gain_std"]),
+        gain_std=float(part.get("gain_std", 0.0)),
     )
     model = Model(templates=(template,), window=window, levels=Levels(n, 0)).with_noise(noise)
     # Choosing the best of its copies costs a row about this much energy.

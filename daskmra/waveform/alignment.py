@@ -143,10 +143,13 @@ class Aligner:
         template, period = posterior.model.templates[index], posterior.model.window.period
         own = [i for i, sheet in enumerate(posterior.sheets) if sheet.template is template]
         middle = _median_shift(posterior, own)
+        farthest = np.float32(4 * template.shift_std + 2 * self._reaches[index])
         sums = np.zeros((12, len(middle)))
         for i in own:
             sheet, weights = posterior.sheets[i], posterior.weights[i]
             apart = wrapped(sheet.shifts - middle[:, None], period).astype(np.float32)
+            # A faint row could be a stray, and that alone would rule its error.
+            apart = np.clip(apart, -farthest, farthest)
             near = (abs(apart) <= self._reaches[index]).astype(np.float32)
             by_scale = weights @ np.stack(
                 [np.ones_like(near), apart, apart**2, near, near * apart], -1
@@ -203,14 +206,14 @@ def undone(values: Real, shifts: Real, scales: Real, *, wraps: bool) -> Real:
 def _unmoved(template: Template, snr: float) -> tuple[float, ...]:
     law = template.shifts
     mean = law.mean if law.is_compact else 0.0
-    return mean, math.hypot(law.std, law.slope * template.eta), 1.0, template.eta, 0.0, snr**-0.5
+    return mean, template.shift_std, 1.0, template.eta, 0.0, snr**-0.5
 
 
 def _share_above_the_floor(model: Model) -> float:
     """Return the share of the variance of a shift that is due to the rows' own noise."""
     slopes, noise = derivative(model.signals), model.window.noise
     weighed = mixed(slopes, model.window.precision)
-    added = noise.floor * np.sum(np.diag(noise.covariance[0])[:, None] * weighed**2)
+    added = noise.floor * np.vdot(weighed, noise.covariance[0] @ weighed)
     return max(1 - added / float(np.vdot(slopes, weighed)), 1e-4)
 
 

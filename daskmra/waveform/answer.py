@@ -76,13 +76,15 @@ def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given)
     draws = rows.draws(whole.model)
     n, evidence = whole.model.window.n_samples, whole.evidence
     order = np.argsort([-template.share for template in whole.model.templates], kind="stable")
-    model = whole.model.with_templates(*(whole.model.templates[i].centred() for i in order))
+    model = whole.model.with_templates(*(whole.model.templates[i] for i in order)).centred()
     signals = model.signals
     own = np.array(
         [
             [
-                aligned(resized(partner.centred().signal, model.window.period), signal)
-                for partner, signal in zip(paired(half.model, model), signals, strict=True)
+                aligned(resized(partner.signal, model.window.period), signal)
+                for partner, signal in zip(
+                    paired(half.model.centred(), model), signals, strict=True
+                )
             ]
             for half in halves
         ]

@@ -11,7 +11,7 @@ from daskmra.waveform.learning import settle
 from daskmra.waveform.model import LEAST_EMPTY, Model, Template
 from daskmra.waveform.prior import denoised
 from daskmra.waveform.sample import Sample
-from daskmra.waveform.shapes import Real, resized
+from daskmra.waveform.shapes import Real, centred, resized
 from daskmra.waveform.shift_law import ShiftLaw
 from daskmra.waveform.starts import random_signal, with_levels
 
@@ -30,7 +30,7 @@ def with_another_class(
     model, like = _with_room(climb.model)
     model, few = with_levels(model, sample), sample.thinned(_ROWS_TO_SCREEN)
     trials = [
-        model.with_templates(*model.templates, new.centred()).gridded(rough=True)
+        model.with_templates(*model.templates, new).gridded(rough=True)
         for new in _newcomers(like, model, sample, random)
     ]
     trials.sort(key=lambda trial: -few.weigh(trial, with_slopes=False).log_likelihood)
@@ -72,13 +72,15 @@ def _newcomers(
     for row in sample.values[random.choice(sound, min(2 * _STARTS, sound.size), replace=False)]:
         seen = replace(like, band=0.5, eta=0.0, shifts=ShiftLaw.normal(window.period, 0, 0))
         seen = denoised(seen, row, 1, window)
-        yield replace(like, signal=seen.signal, band=max(seen.band, like.band), shifts=anywhere)
+        yield replace(
+            like, signal=seen.centred(n).signal, band=max(seen.band, like.band), shifts=anywhere
+        )
     if window.noise.n_channels == 1:
         power = _excess_power(model, like)
         for i in range(_STARTS):
             signal = resized(random_signal(power, n, (i + 0.5) / _STARTS, random), window.period)
             band = max(like.band, 2 * np.searchsorted(np.cumsum(power), 0.99 * power.sum()) / n)
-            yield replace(like, signal=signal, band=min(band, 0.5), shifts=anywhere)
+            yield replace(like, signal=centred(signal), band=min(band, 0.5), shifts=anywhere)
 
 
 def _excess_power(model: Model, like: Template) -> Real:

@@ -61,7 +61,9 @@ class Information:
         # Rows with next to no noise scatter less than the model supposes.
         snr = window.snr(template.signal)
         least = max(tally.count * (snr / (snr + _ALIGNING_SNR)) ** 2, _LEAST_ROWS)
-        return replace(most, rows=np.minimum(np.maximum(rows / most.coverage.mean(), least), most.rows))
+        return replace(
+            most, rows=np.minimum(np.maximum(rows / most.coverage.mean(), least), most.rows)
+        )
 
     @property
     def seen(self) -> Real:

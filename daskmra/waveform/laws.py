@@ -25,6 +25,8 @@ _REJECTED, _MOVED = 30.0, 3.0
 _REJECTED_EACH, _MOVED_EACH = 0.02, 0.001
 # A scoring step expects a moment to be out by about this share, and goes no further than twice it.
 _USUAL_STEP = 0.3
+# A smaller one is not worth weighing the rows again.
+_LEAST_STEP = 0.05
 # A change in the shape of the scales' law that is worth a step, as the rms move of u.
 _NOTABLE_SHAPE = 0.04
 # Shifts that turn the signal by less than this many radians are as good as none. A narrower law
@@ -54,7 +56,8 @@ def with_learned_shifts(template: Template, tally: Tally, window: Window) -> Tem
         steps = (new.mean - law.mean) / law.std, math.log(new.std / law.std)
         turned = (new.slope - law.slope) * template.eta / law.std
         has_moved = (
-            _chi_square(tally, moments) > _notable(count) and math.hypot(*steps, turned) > 0.05
+            _chi_square(tally, moments) > _notable(count)
+            and math.hypot(*steps, turned) > _LEAST_STEP
         )
     return replace(template, shifts=new) if has_moved else template
 
@@ -71,7 +74,8 @@ def with_learned_scales(template: Template, tally: Tally, given: Given, model: M
         ):
             return template
         eta = template.eta * math.exp(_scoring_step(tally, Score.U2))
-        return replace(template, eta=min(eta, 0.95 * template.scales.eta_limit))
+        eta = min(eta, 0.95 * template.scales.eta_limit)
+        return replace(template, eta=eta) if abs(eta / template.eta - 1) > _LEAST_STEP else template
     if not given.dilations.learns_law or not (
         isinstance(template.scales, ScaleTable) or rejects_law(tally)
     ):

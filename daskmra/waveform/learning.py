@@ -11,7 +11,7 @@ from daskmra.waveform.draws import Draws
 from daskmra.waveform.guide import Given
 from daskmra.waveform.laws import with_learned_scales, with_learned_shares, with_learned_shifts
 from daskmra.waveform.levels import Levels
-from daskmra.waveform.model import LEAST_EMPTY, MOST_SNR, N_FOLDS, Model, Template
+from daskmra.waveform.model import LEAST_EMPTY, N_FOLDS, Model, Template
 from daskmra.waveform.noise import Noise
 
 # Steps that learn the prior anew. More let it follow the signal, and keep the summit moving.
@@ -19,6 +19,8 @@ _LEARNING_STEPS = 3
 # The log likelihood for each row that new noise must add, beyond what chance gives its parameters.
 # Less lets it take up what a slightly wrong waveform leaves.
 _BETTER_NOISE = 0.1
+# The floor follows the signal once it is out by this much, in the logarithm.
+_NEW_FLOOR = 0.4
 # The χ² at which a gain or an exponent is first freed, and at which it then moves.
 _FREED, _MOVED = 20.0, 6.0
 # Rows are left out of their own signal if each one's noise there adds this much to its log odds,
@@ -120,13 +122,17 @@ def _with_learned_noise(model: Model, draws: Draws, given: Given) -> Model:
         # Under the floor, a change makes no difference.
         floored = replace(new, floor=window.noise.floor * _variance(old) / _variance(new))
         measured = measured.copy()
-        measured[0] += window.noise.floor * np.diag(np.diag(old.covariance[0]))
+        measured[0] += window.noise.floor * old.covariance[0]
         gain = window.n_samples * (window.noise.misfit(measured) - floored.misfit(measured)) / 2
-        if gain > _BETTER_NOISE + new.covariance.size / n_rows:
+        is_guided = model.guide is not None and math.isfinite(model.guide.eta_std)
+        least = _BETTER_NOISE if is_guided or new.order or old.order else _MOVED / n_rows
+        if gain > least + new.covariance.size / n_rows:
             return replace(model.with_noise(new), guide=model.guide if gain < 1 else None)
-    snr = max(map(window.snr, model.signals))
-    is_misfloored = snr > 1.5 * MOST_SNR or (window.noise.floor > 0 and snr < MOST_SNR / 1.5)
-    return model.with_noise(old) if is_misfloored else model
+    refloored = model.with_noise(old)
+    change = math.log(
+        (refloored.window.noise.floor + old.quietest) / (window.noise.floor + old.quietest)
+    )
+    return refloored if abs(change) > _NEW_FLOOR else model
 
 
 def _variance(noise: Noise) -> float:

@@ -4,6 +4,7 @@ A row is gain·s^p·f((x − t)/s) plus noise, with f one of the templates. Or i
 an artefact.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,7 +21,10 @@ from daskmra.waveform.shift_law import POINTS, ShiftLaw
 from daskmra.waveform.window import Window
 
 # Cleaner rows are treated as this noisy, which blurs them by less than the grid does.
-MOST_SNR = 400.0
+_MOST_SNR = 400.0
+# Nor is any frequency taken as cleaner than the signal's energy over this. Where events vary in
+# shape, their faintest detail would otherwise decide how they align.
+_MOST_CONTRAST = 1000.0
 # The share of empty rows until the rows show more. Less takes longer to find them; more takes
 # faint rows for empty.
 LEAST_EMPTY = 0.001
@@ -56,6 +60,10 @@ class Template:
         return self.signal.shape[-1]
 
     @property
+    def shift_std(self) -> float:
+        return math.hypot(self.shifts.std, self.shifts.slope * self.eta)
+
+    @property
     def in_band(self) -> Real:
         return (np.arange(self.period // 2 + 1) < self.n_bins(np.ones(1))).astype(float)
 
@@ -70,8 +78,16 @@ class Template:
         signal = shifted(self.signal, -samples)
         return replace(self, signal=signal, folds=folds, shifts=self.shifts.moved(samples))
 
-    def centred(self) -> "Template":
-        offset = offset_from_centre(self.signal)
+    def seen(self, n_samples: int) -> Real:
+        """Return the signal about its mean, faded where rows do not see it."""
+        coverage = self.coverage(n_samples)[1].mean(axis=0)
+        mean = np.average(self.signal, axis=-1, weights=coverage, keepdims=True)
+        return np.sqrt(coverage) * (self.signal - mean)
+
+    def centred(self, n_samples: int) -> "Template":
+        """Put the centre of the energy that rows see on the middle sample."""
+        coverage = self.coverage(n_samples)[1].mean(axis=0)
+        offset = offset_from_centre(np.sqrt(coverage) * self.signal)
         return self.moved(round(offset) if self.shifts.whole_samples else offset)
 
     def on_circle(self, period: int) -> "Template":
@@ -91,7 +107,7 @@ class Template:
         places = np.outer(scales, positions(self.period)) + self.shifts.slope * (
             scales[:, None] - 1
         )
-        return scales, held[np.rint(POINTS * places).astype(np.intp) % points.size]
+        return scales, np.clip(held, 0, 1)[np.rint(POINTS * places).astype(np.intp) % points.size]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,6 +152,9 @@ class Model:
             )
         )
 
+    def centred(self) -> "Model":
+        return self.with_templates(*(one.centred(self.window.n_samples) for one in self.templates))
+
     def gridded(self, *, rough: bool = False) -> "Model":
         return self.with_templates(
             *(
@@ -145,16 +164,19 @@ class Model:
         )
 
     def with_noise(self, noise: Noise) -> "Model":
-        """Give the noise the least floor that holds every signal to `MOST_SNR`."""
+        """Give the noise the least floor that `_MOST_SNR` and `_MOST_CONTRAST` allow."""
 
         def window_at(floor: float) -> Window:
             return replace(self.window, noise=replace(noise, floor=floor))
 
         def excess(log_floor: float) -> float:
-            window = window_at(np.exp(log_floor))
-            return float(np.log(max(map(window.snr, self.signals)) / MOST_SNR + 1e-30))
+            return math.log(max(map(window_at(math.exp(log_floor)).snr, seen)) / _MOST_SNR + 1e-30)
 
-        floor = float(np.exp(brentq(excess, -20, 40, xtol=0.02))) if excess(-20) > 0 else 0.0
+        seen = [template.seen(self.window.n_samples) for template in self.templates]
+        energy = max(float(np.vdot(s, np.linalg.solve(noise.covariance[0], s))) for s in seen)
+        floor = max(energy / _MOST_CONTRAST - noise.quietest, 0.0)
+        if excess(least := math.log(floor + 1e-9)) > 0:
+            floor = math.exp(brentq(excess, least, least + 70, xtol=0.02))
         return replace(self, window=window_at(floor))
 
     def in_units(self, unit: Real) -> "Model":
@@ -167,5 +189,5 @@ class Model:
         return replace(self, templates=templates, window=window, guide=None)
 
     def on_circle(self, period: int) -> "Model":
-        templates = tuple(one.centred().on_circle(period) for one in self.templates)
+        templates = tuple(one.on_circle(period) for one in self.centred().templates)
         return replace(self, templates=templates, window=replace(self.window, period=period))

@@ -30,7 +30,7 @@ class Noise:
 
     Attributes:
         covariance: E[y(x + lag)·y(x)ᵀ], of shape (order + 1, channels, channels).
-        floor: White noise that the likelihood adds, as a multiple of each channel's variance.
+        floor: White noise that the likelihood adds, as a multiple of the covariance at lag 0.
     """
 
     covariance: Real
@@ -78,9 +78,17 @@ class Noise:
         return float(-2 * np.log(np.diag(self.forward[0])).sum())
 
     @property
+    def quietest(self) -> float:
+        """The least power at any frequency, without the floor, as a share of the mean."""
+        precision = replace(self, floor=0.0).precision(8 * (self.order + 1))
+        return math.exp(
+            -np.linalg.slogdet(precision @ self.covariance[0])[1].max() / self.n_channels
+        )
+
+    @property
     def _floored(self) -> Real:
         covariance = self.covariance.copy()
-        covariance[0] += self.floor * np.diag(np.diag(covariance[0]))
+        covariance[0] *= 1 + self.floor
         return covariance
 
     def in_units(self, unit: Real) -> "Noise":

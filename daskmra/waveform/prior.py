@@ -55,7 +55,9 @@ class Prior:
         """Give each cell the power that an unregularised step finds there above its noise."""
         information = Information.measured(template, tally, model.window)
         estimate = information.estimate(template.signal, tally.gradient)
-        prior = cls.around(mixed(template.signal, information.root), estimate, information, template)
+        prior = cls.around(
+            mixed(template.signal, information.root), estimate, information, template
+        )
         if model.guide is None:
             return prior
         return replace(prior, ceiling=_ceiling(model.guide, prior, model.window.n_samples))
@@ -110,7 +112,9 @@ class Prior:
 
     def shrunk(self, estimate: Real) -> Real:
         """Return the posterior mean, given a whitened estimate with no prior."""
-        return self.coloured(self._solved(self.frame.multiply(self.turn @ estimate, 1 / self.noise)))
+        return self.coloured(
+            self._solved(self.frame.multiply(self.turn @ estimate, 1 / self.noise))
+        )
 
     def coloured(self, components: Real) -> Real:
         """Return the signal that has these components."""
@@ -127,7 +131,9 @@ class Prior:
             return LinearOperator((wanted.size,) * 2, apply, dtype=float)
 
         right = filtered(wanted, self.in_band).ravel()
-        solution = cg(operator(precision), right, M=operator(1 / precision), rtol=tolerance, maxiter=30)[0]
+        solution = cg(
+            operator(precision), right, M=operator(1 / precision), rtol=tolerance, maxiter=30
+        )[0]
         return solution.reshape(wanted.shape)
 
 

@@ -144,7 +144,7 @@ def _join(halves: Sequence[Model], guide: Guide | None, rows: _Stage) -> Climb:
 
 def _for_all_rows(model: Model, guide: Guide | None) -> Model:
     """Centre a half's model, and give it the whole's guide if it kept its own."""
-    templates = [template.centred() for template in model.templates]
+    templates = list(model.centred().templates)
     if model.guide is not None and guide is not None:
         if np.array_equal(model.window.noise.covariance, model.guide.noise.covariance):
             model = model.with_noise(guide.noise)

@@ -20,6 +20,7 @@ from daskmra.waveform.starts import (
     random_signal,
     unlocked,
     with_likeliest_eta,
+    with_likeliest_lattice,
 )
 from daskmra.waveform.window import Window, open_period
 
@@ -73,6 +74,8 @@ def search(sample: Sample, leads: Leads, given: Given) -> list[Model]:
     climb = _on_the_right_circle(max(starts.values(), key=lambda start: start.merit), sample, given)
     if not climb.converged:
         climb = _settled(climb, sample, given, _FINAL_STEPS)
+    climb = _retried(climb, with_likeliest_eta(climb.model, sample, given), sample, given)
+    climb = _retried(climb, with_likeliest_lattice(climb.model, sample, given), sample, given)
     for _ in range(1, given.n_classes):
         climb = with_another_class(climb, sample, given, random)
         climb = _settled(climb, sample, given, _FINAL_STEPS)
@@ -91,11 +94,10 @@ def _starts(
     if leads.guide is not None and leads.mixture.size > 1:
         found = _from_the_mixture(sample, leads, given, random)
     elif leads.guide is not None:
-        found = _settled(_from_spectrum(sample, leads, given, random), sample, given, _ROUND_STEPS)
-        if average is None or found.model.empty_share < 1 - _LEAST_HELD:
-            found = _settled(found, sample, given)
-        else:
-            found = None
+        found = _from_spectrum(_tamed(leads, given), sample, given, random)
+        found = _settled(found, sample, given, _ROUND_STEPS)
+        is_rare = average is not None and found.model.empty_share > 1 - _LEAST_HELD
+        found = None if is_rare else _settled(found, sample, given)
     if average is None:
         return {"spectrum": found} if found else {}, []
 
@@ -104,16 +106,24 @@ def _starts(
     if found and not average.is_explained_by(found.model, scatter):
         found = _settled(unlocked(locked_to(average, found.model), sample, given), sample, given)
     starts = {"spectrum": found} if found and average.is_explained_by(found.model, scatter) else {}
-    if found and starts and snr < _BLURRED * scatter.snr(resized(found.model.signals, scatter.period)):
+    if (
+        found
+        and starts
+        and snr < _BLURRED * scatter.snr(resized(found.model.signals, scatter.period))
+    ):
         return starts, []
     if len(sample) * snr < LEAST_EVIDENCE < average.count / 100:
         return starts, [model]
-    climb = _settled(unlocked(model, sample, given), sample, given)
-    # The average was too blurred to show its stretch, and the signal may now be sharp enough.
-    other = with_likeliest_eta(climb.model, sample, given)
-    if other.templates[0].eta != climb.model.templates[0].eta:
-        climb = _settled(Climb.at(other, sample), sample, given)
-    return starts | {"average": climb}, []
+    return starts | {"average": _settled(unlocked(model, sample, given), sample, given)}, []
+
+
+def _retried(climb: Climb, model: Model, sample: Sample, given: Given) -> Climb:
+    """Settle again, if a trial has changed the climb's model."""
+    return (
+        climb
+        if model is climb.model
+        else _settled(Climb.at(model, sample), sample, given, _FINAL_STEPS)
+    )
 
 
 def _from_the_mixture(
@@ -138,13 +148,17 @@ def _settled(climb: Climb, sample: Sample, given: Given, steps: int = _HEAT_STEP
     return settle(climb, sample, given, steps=steps, round_steps=_ROUND_STEPS, rough=True)
 
 
-def _from_spectrum(
-    sample: Sample, leads: Leads, given: Given, random: np.random.Generator
-) -> Climb:
+def _tamed(leads: Leads, given: Given) -> Guide:
     guide = leads.guide
     assert guide is not None
-    if leads.average is not None and given.eta is None and math.isinf(guide.eta_std):
-        guide = replace(guide, eta=min(guide.eta, _DOUBTFUL_ETA))
+    if leads.average is None or given.eta is not None or math.isfinite(guide.eta_std):
+        return guide
+    return replace(guide, eta=min(guide.eta, _DOUBTFUL_ETA))
+
+
+def _from_spectrum(
+    guide: Guide, sample: Sample, given: Given, random: np.random.Generator
+) -> Climb:
     few, some = sample.thinned(_ROWS_TO_SCREEN), sample.thinned(2 * _ROWS_TO_SCREEN)
     n = sample.values.shape[-1]
     signals = [random_signal(guide.power, n, (i + 0.5) / _STARTS, random) for i in range(_STARTS)]
@@ -166,10 +180,7 @@ def _from_spectrum(
     best = ranked([climbed(start, some) for start in ranked(signals, few)[:_CLIMBED]], sample)[0]
     # A waveform and its reversal have one power spectrum, and often a hill each.
     best = ranked([climbed(signal, sample) for signal in (best, best[:, ::-1])], sample)[0]
-    model = model_of(best)
-    if not (math.isfinite(guide.eta_std) and guide.eta):
-        model = with_likeliest_eta(model, sample, given)
-    return Climb.at(model, sample)
+    return Climb.at(with_likeliest_eta(model_of(best), sample, given), sample)
 
 
 def _on_the_right_circle(climb: Climb, sample: Sample, given: Given) -> Climb:

@@ -84,7 +84,9 @@ def each_bin_times(matrices: Complex, spectra: Complex) -> Complex:
 def mixed(signal: Real, matrices: Complex) -> Real:
     """Filter with a matrix between the channels for each bin."""
     spectra = scipy.fft.rfft(signal.reshape(-1, *signal.shape[-2:]))
-    return scipy.fft.irfft(each_bin_times(matrices, spectra), signal.shape[-1]).reshape(signal.shape)
+    return scipy.fft.irfft(each_bin_times(matrices, spectra), signal.shape[-1]).reshape(
+        signal.shape
+    )
 
 
 def angular_frequencies(n_samples: int) -> Real:

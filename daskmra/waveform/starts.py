@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from daskmra.waveform.ascent import Climb, Rows, with_fresh_folds
+from daskmra.waveform.ascent import Climb, Rows, ascend, with_fresh_folds
+from daskmra.waveform.grid import typical_frequency
 from daskmra.waveform.guide import Given, Guide
 from daskmra.waveform.laws import least_shift_std
 from daskmra.waveform.learning import with_folds_if_needed
@@ -15,7 +16,7 @@ from daskmra.waveform.levels import Levels
 from daskmra.waveform.model import Model, Template
 from daskmra.waveform.prior import denoised
 from daskmra.waveform.sample import Average, Sample
-from daskmra.waveform.shapes import Real, best_shift, filtered, resized, wrapped
+from daskmra.waveform.shapes import Real, best_shift, filtered, positions, resized, wrapped
 from daskmra.waveform.shift_law import ShiftLaw
 from daskmra.waveform.window import Window, open_period
 
@@ -23,6 +24,14 @@ from daskmra.waveform.window import Window, open_period
 _TRIAL_ETAS = (0.0, 0.03, 0.08, 0.18)
 # Between the sds of the shifts that are tried. Less tries more of them.
 _TRIAL_RATIO = 2.0
+# The average's energy, against all that varies between rows, at which it can align them. Shifts
+# that blur it leave about 1, however clean the rows. Higher searches the spectrum for nothing.
+_SHARP = 5.0
+# Rows with less signal than this hardly tell their shifts, so the law is judged after a climb of so
+# many steps. Otherwise the blur that the average already holds would favour the narrowest.
+_FAINT, _DEBLURRING_STEPS = 50.0, 3
+# The radians a sample above which half a sample of shift makes another signal.
+_ROUGH = 0.7
 # The log likelihood by which a trial must beat what is at hand. Less follows chance.
 _CLEARLY_BETTER = 1.5
 
@@ -88,8 +97,16 @@ def averaged_model(average: Average, guide: Guide | None, given: Given, sample: 
         eta=given.eta or 0.0,
         shifts=ShiftLaw.normal(window.period, 0.0, least_shift_std(template, window)),
     )
-    model = Model(templates=(template.centred(),), window=window, levels=Levels(n, math.inf))
+    template = template.centred(n)
+    template = replace(template, shifts=replace(template.shifts, slope=0.0))
+    model = Model(templates=(template,), window=window, levels=Levels(n, math.inf))
     return with_levels(model.with_noise(window.noise), sample)
+
+
+def is_a_good_start(average: Average, given: Given, sample: Sample) -> bool:
+    """Say whether the average stands out in single rows, so that no other start is needed."""
+    model = averaged_model(average, None, replace(given, noise=None), sample)
+    return model.window.snr(model.signals) > _SHARP
 
 
 def locked_to(average: Average, model: Model) -> Model:
@@ -114,28 +131,80 @@ def unlocked(model: Model, rows: Rows, given: Given) -> Climb:
     law, widest = template.shifts, model.window.n_samples / 6
     stds = law.std * _TRIAL_RATIO ** np.arange(1, math.log(widest / law.std, _TRIAL_RATIO))
     laws = (replace(ShiftLaw.normal(law.period, law.mean, std), slope=law.slope) for std in stds)
-    model = likeliest(model, (replace(template, shifts=law) for law in laws), rows)
-    return Climb.at(with_likeliest_eta(model, rows, given), rows)
+    trials = (replace(template, shifts=law) for law in laws)
+    if model.window.snr(template.signal) < _FAINT:
+        model = _deblurred(model, trials, rows, given)
+    else:
+        model = likeliest(model, trials, rows)
+    return Climb.at(with_likeliest_eta(model, rows, given).gridded(rough=True), rows)
+
+
+def _deblurred(model: Model, trials: Iterable[Template], rows: Rows, given: Given) -> Model:
+    """Widen the law step by step, with the signal following, until that has twice been no better."""
+    best, n_worse = None, 0
+    for trial in (*model.templates, *trials):
+        climb = Climb.at(
+            model.with_templates(replace(model.templates[0], shifts=trial.shifts)).gridded(), rows
+        )
+        climb = ascend(
+            climb, rows, given, steps=_DEBLURRING_STEPS, learning_steps=_DEBLURRING_STEPS
+        )
+        model = climb.model
+        if best is None or climb.merit > best.merit:
+            best, n_worse = climb, 0
+        elif (n_worse := n_worse + (climb.merit < best.merit - _CLEARLY_BETTER)) == 2:
+            break
+    assert best is not None
+    return best.model
 
 
 def with_likeliest_eta(model: Model, rows: Rows, given: Given) -> Model:
     """Try values of η far apart, since none can be reached from 0 by small steps."""
     (template,) = model.templates
-    etas = _TRIAL_ETAS if given.eta is None else ()
+    is_guided = model.guide is not None and math.isfinite(model.guide.eta_std)
+    etas = (
+        _TRIAL_ETAS
+        if given.eta is None and not (is_guided and template.eta > _TRIAL_ETAS[1])
+        else ()
+    )
+    law, slopes = template.shifts, [template.shifts.slope]
+    if law.is_compact and not template.eta:
+        # The rows may be stretched about the signal's centre, its onset, or their own first sample.
+        n = model.window.n_samples
+        energy = (template.seen(n) ** 2).sum(axis=0)
+        onset = np.quantile(positions(law.period), 0.05, weights=energy, method="inverted_cdf")
+        slopes = [0.0, -float(onset), n // 2 + law.mean]
     trials = (
-        replace(template, eta=eta) for eta in etas if not 0.7 * eta <= template.eta <= 1.5 * eta
+        replace(template, eta=eta, shifts=replace(law, slope=slope))
+        for eta in etas
+        for slope in slopes
+        if not 0.7 * eta <= template.eta <= 1.5 * eta
     )
     return likeliest(model, trials, rows)
 
 
+def with_likeliest_lattice(model: Model, rows: Rows, given: Given) -> Model:
+    """Try shifts of whole samples, where they differ from others: for a rough, unstretched signal."""
+    (template,) = model.templates
+    is_rough = typical_frequency(template.signal, model.window) > _ROUGH
+    is_still = template.eta < _TRIAL_ETAS[1] and not given.eta
+    if not (is_rough and is_still) or template.shifts.masses is not None:
+        return model
+    law = replace(template.shifts, whole_samples=True)
+    parts = np.arange(8) / 8
+    return likeliest(
+        model, (replace(template.moved(part), shifts=law, eta=0.0) for part in parts), rows
+    )
+
+
 def likeliest(model: Model, trials: Iterable[Template], rows: Rows) -> Model:
-    """Return the model on a rough grid, with another template if one is clearly likelier."""
+    """Return the model itself, or another on a rough grid if one of these is clearly likelier."""
     models = [m.gridded(rough=True) for m in (model, *map(model.with_templates, trials))]
     if len(models) == 1:
-        return models[0]
+        return model
     fits = np.array([rows.weigh(m, with_slopes=False).log_likelihood for m in models])
     fits[0] += _CLEARLY_BETTER
-    return models[int(np.argmax(fits))]
+    return [model, *models[1:]][int(np.argmax(fits))]
 
 
 def on_all_channels(model: Model, mixture: Real, given: Given, sample: Sample) -> Model:
