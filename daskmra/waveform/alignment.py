@@ -15,7 +15,7 @@ from daskmra.waveform.model import Model, Template
 from daskmra.waveform.posterior import Posterior, read_posteriors
 from daskmra.waveform.sample import slices_of
 from daskmra.waveform.scale_law import LEAST_SCALE
-from daskmra.waveform.shapes import Real, cubic_weights, derivative, mixed, positions, wrapped
+from daskmra.waveform.shapes import Real, cubic_weights, positions, wrapped
 
 FIELDS = (
     *("shift", "shift_std", "scale", "scale_std", "gain", "gain_std"),
@@ -54,7 +54,6 @@ class Aligner:
         )
         self._snrs = np.array([window.snr(signal) for signal in model.signals])
         self._reaches = [math.pi / typical_frequency(signal, window) for signal in model.signals]
-        self._real_share = _share_above_the_floor(model)
 
     def locate(self, values: Real) -> dict[str, Real]:
         """Return each of `FIELDS` for finite rows (rows, channels, samples). Shifts are in samples."""
@@ -101,7 +100,7 @@ class Aligner:
         chosen = np.argmax(chances, axis=0)
         found = np.array(answers)[chosen, :, rows].T
         # Clean rows were weighed as if noisier, and their errors are that much less.
-        found[1::2] *= np.sqrt(self._real_share * levels / posterior.levels)
+        found[1::2] *= np.sqrt(model.real_share * levels / posterior.levels)
 
         empty = posterior.empty / posterior.total
         priors = np.array(
@@ -207,14 +206,6 @@ def _unmoved(template: Template, snr: float) -> tuple[float, ...]:
     law = template.shifts
     mean = law.mean if law.is_compact else 0.0
     return mean, template.shift_std, 1.0, template.eta, 0.0, snr**-0.5
-
-
-def _share_above_the_floor(model: Model) -> float:
-    """Return the share of the variance of a shift that is due to the rows' own noise."""
-    slopes, noise = derivative(model.signals), model.window.noise
-    weighed = mixed(slopes, model.window.precision)
-    added = noise.floor * np.vdot(weighed, noise.covariance[0] @ weighed)
-    return max(1 - added / float(np.vdot(slopes, weighed)), 1e-4)
 
 
 def _gains_at_the_peak(posterior: Posterior) -> tuple[Real, Real]:

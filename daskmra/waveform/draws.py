@@ -1,5 +1,6 @@
 """One copy drawn from each row's posterior, and what it leaves: the data of stochastic EM."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
@@ -12,11 +13,14 @@ from daskmra.waveform.levels import bursts_of
 from daskmra.waveform.model import Model
 from daskmra.waveform.noise import summed_covariance
 from daskmra.waveform.posterior import Posterior, read_posteriors
-from daskmra.waveform.shapes import Real, angular_frequencies
+from daskmra.waveform.shapes import Real, Spectra, angular_frequencies, positions, wrapped
 from daskmra.waveform.window import Batch
 
 # Odd multipliers that turn a row's key into three numbers that look independent.
 _MIXERS = np.array([[0x9E3779B1], [0x85EBCA77], [0xC2B2AE3D]], np.uint32)
+# The share of a copy's energy that the finest grid rounds away in each direction, and the
+# signal-to-noise ratio from which that is worth removing.
+_ROUNDING, _ROUNDING_SHOWS = 0.01, 50.0
 
 
 class Draw:
@@ -33,7 +37,7 @@ class Draw:
         for_scale, for_shift, for_gain = (rows.keys * _MIXERS + 0.5) / 2**32
         chosen = _chosen(np.column_stack([*posterior.scale_weights, posterior.empty]), for_scale)
         self.template = np.full(len(rows), -1)
-        self.scale, self.gain, self.gain_variance = np.ones((3, len(rows)))
+        self.scale, self.gain, self.gain_variance, shifts = np.ones((4, len(rows)))
         levels = np.broadcast_to(posterior.levels, len(rows))
         omega = angular_frequencies(model.window.period)
         spectra, first = np.zeros(rows.spectra.shape, np.complex64), 0
@@ -49,11 +53,14 @@ class Draw:
             gain = (
                 1 + trust * (self.gain[here] - 1) + np.sqrt(trust * noise) * ndtri(for_gain[here])
             )
-            angles = np.outer(sheet.shifts[shift], omega[: sheet.n_bins]).astype(np.float32)
+            shifts[here] = sheet.shifts[shift]
+            angles = np.outer(shifts[here], omega[: sheet.n_bins]).astype(np.float32)
             turns = gain[:, None].astype(np.float32) * (np.cos(angles) - 1j * np.sin(angles))
             spectra[here, :, : sheet.n_bins] = sheet.spectra[scale] * turns[:, None]
         window = model.window
         self.residual = window.without_trends(rows.values - window.seen(spectra))
+        if model.snr > _ROUNDING_SHOWS:
+            self.residual = _unrounded(self.residual, spectra, shifts, model)
         self.burst = bursts_of(window.noise.innovations(self.residual))
 
 
@@ -112,6 +119,25 @@ class _Drawer:
                 covariance=covariance[None],
             )
         )
+
+
+def _unrounded(residual: Real, spectra: Spectra, shifts: Real, model: Model) -> Real:
+    """Shrink the part of the residuals that a slightly different copy would take.
+
+    For clean rows most of it is the grid's rounding and the floor, and would pass for noise.
+    """
+    window = model.window
+    slope = window.seen(1j * angular_frequencies(window.period).astype(np.float32) * spectra)
+    away = wrapped(positions(window.n_samples) - shifts[:, None], window.period)[:, None]
+    tangents = [slope]
+    if any(template.eta for template in model.templates):
+        tangents.append(slope * away - model.templates[0].exponent * window.seen(spectra))
+    if any(template.gain_std for template in model.templates):
+        tangents.append(window.seen(spectra))
+    flat = np.stack([window.without_trends(t).reshape(len(t), -1) for t in tangents], axis=1)
+    amounts = np.linalg.pinv(flat @ flat.mT, hermitian=True) @ (flat @ residual.reshape(len(flat), -1, 1))
+    kept = math.sqrt(model.real_share / (1 + model.snr * _ROUNDING))
+    return residual - (1 - kept) * (amounts.mT @ flat).reshape(residual.shape)
 
 
 def _chosen(weights: NDArray[np.floating], uniform: Real) -> NDArray[np.intp]:

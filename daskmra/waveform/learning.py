@@ -67,10 +67,9 @@ def settle(
 def with_folds_if_needed(climb: Climb) -> Model:
     model, count = climb.model, climb.evidence.count
     attraction = climb.freedom / count
-    snr = sum(one.share * model.window.snr(one.signal) for one in model.templates)
     # Once begun they are kept longer, lest they come and go.
     slack = 2 if model.has_folds else 1
-    is_needed = slack * attraction > max(_SELF_ATTRACTION, _NOISY_SIGNAL * snr)
+    is_needed = slack * attraction > max(_SELF_ATTRACTION, _NOISY_SIGNAL * model.snr)
     if is_needed == model.has_folds:
         return model
     folds = np.zeros((N_FOLDS, *model.signals.shape[1:])) if is_needed else None

@@ -6,6 +6,7 @@ an artefact.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from daskmra.waveform.guide import Guide
 from daskmra.waveform.levels import Levels
 from daskmra.waveform.noise import Noise
 from daskmra.waveform.scale_law import ScaleLaw, typical_scales
-from daskmra.waveform.shapes import Real, offset_from_centre, positions, resized, shifted, wrapped
+from daskmra.waveform.shapes import Real, derivative, mixed, offset_from_centre, positions, resized, shifted, wrapped
 from daskmra.waveform.shift_law import POINTS, ShiftLaw
 from daskmra.waveform.window import Window
 
@@ -130,6 +131,19 @@ class Model:
     @property
     def signals(self) -> Real:
         return np.array([template.signal for template in self.templates])
+
+    @cached_property
+    def snr(self) -> float:
+        """The energy of a usual row's signal over the noise's variance."""
+        return sum(one.share * self.window.snr(one.signal) for one in self.templates)
+
+    @cached_property
+    def real_share(self) -> float:
+        """The share of the variance of a shift that the rows' noise causes, and not the floor."""
+        slopes, noise = derivative(self.signals), self.window.noise
+        weighed = mixed(slopes, self.window.precision)
+        added = noise.floor * np.vdot(weighed, noise.covariance[0] @ weighed)
+        return max(1 - float(added / (np.vdot(slopes, weighed) + 1e-30)), 1e-6)
 
     @property
     def has_folds(self) -> bool:
