@@ -36,6 +36,8 @@ _IMPRECISE = 1 / 7
 _MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
 # The share of its energy that a short copy may have beyond Nyquist.
 _MOST_ALIASED = 0.01
+# The share of the signal's power that the grid alone may leave in a residual.
+_OWN_ERROR = 0.02
 _Z_95 = 1.959964
 
 _BY_CHANNEL = {
@@ -133,14 +135,13 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
         by_class["eta"] = [math.nan if outcome.given.eta is None else outcome.given.eta] * len(
             signals
         )
-    noise = model.window.noise
-    level = 1 if outcome.given.noise else recovery.mean_level
+    noise_power, noise_std = _noise(recovery, outcome.given)
     shared = {
         "n_observations": outcome.n_rows,
         "n_skipped": opened.n_rows - outcome.n_rows,
         "n_outliers": recovery.n_outliers,
-        "noise_std": np.sqrt(level * np.diag(noise.covariance[0])),
-        "noise_power": level * noise.power(n) * n * axis.dx**2,
+        "noise_std": noise_std,
+        "noise_power": noise_power * n * axis.dx**2,
         "noise_level_std": recovery.level_std,
         "baseline": recovery.baseline,
         "converged": recovery.converged,
@@ -148,6 +149,25 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
         **model_variables(model),
     }
     return {True: by_class, False: shared}
+
+
+def _noise(recovery: Recovery, given: Given) -> tuple[Real, Real]:
+    """Return each channel's variance in each bin, and its sd, as means over the rows."""
+    model = recovery.model
+    noise, n = model.window.noise, model.window.n_samples
+    power, variance = noise.power(n), np.diag(noise.covariance[0])
+    if given.noise is not None:
+        return power, np.sqrt(variance)
+    if noise.floor and noise.order:
+        # Where the residual is no more than the fit's own error, the noise is what it is elsewhere.
+        spectra = abs(np.fft.rfft(resized(model.signals, n), norm="ortho")) ** 2
+        beyond = np.maximum.accumulate(spectra.max(axis=0)[:, ::-1], axis=1)[:, ::-1]
+        reach = 1 + 2 * max(template.eta for template in model.templates)
+        is_blind = power < _OWN_ERROR * beyond[:, (np.arange(n // 2 + 1) / reach).astype(int)]
+        usual = np.median(power, axis=1, keepdims=True)
+        lowered = np.where(is_blind, np.minimum(power, usual), power)
+        power, variance = lowered, variance * lowered.sum(axis=1) / power.sum(axis=1)
+    return recovery.mean_level * power, np.sqrt(recovery.mean_level * variance)
 
 
 def _nothing(outcome: Outcome, n: int) -> Recovery:

@@ -34,6 +34,8 @@ _MOST_CHANGE, _LONG_STEP = 0.4, 0.1
 _LEAST_CURVATURE = 0.005
 # The folds are renewed if they have moved by this share. Less chases rows that waver.
 _STALE_FOLDS = 0.6
+# A fold's pull need only be roughly right, and each fold costs as much as a step.
+_FOLD_ITERATIONS = 4
 
 # Past steps, each with the fall in gradient a row along it.
 History = tuple[tuple[Real, Real], ...]
@@ -124,7 +126,7 @@ def with_fresh_folds(climb: Climb) -> tuple[Model, bool]:
     templates, is_stale = [], False
     for (template, tally), prior in zip(climb.parts, climb.priors, strict=True):
         if template.folds is not None:
-            folds = prior.spread(tally.gradients.mean(axis=0) - tally.gradients, tolerance=0.05)
+            folds = prior.spread(tally.gradients.mean(axis=0) - tally.gradients, _FOLD_ITERATIONS)
             news = _norm(climb.model, folds - template.folds)
             is_stale |= news > _STALE_FOLDS * _norm(climb.model, folds)
             template = replace(template, folds=folds)

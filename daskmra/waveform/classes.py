@@ -21,6 +21,8 @@ _STARTS, _CLIMBED = 10, 2
 _ROWS_TO_SCREEN, _STEPS = 256, 10
 # The share that a new class begins with, and how far a class is moved each way to split it.
 _FIRST_SHARE, _SPLIT = 0.3, 0.15
+# The most η that it begins with. One class that stands for two overstates it.
+_FIRST_ETA = 0.15
 
 
 def with_another_class(
@@ -28,6 +30,7 @@ def with_another_class(
 ) -> Climb:
     """Try single rows, random signals and a split of the largest class."""
     model, like = _with_room(climb.model)
+    like = replace(like, exponent=given.dilations.amplitude_exponent, scales=given.dilations, eta=min(like.eta, given.eta or _FIRST_ETA))
     model, few = with_levels(model, sample), sample.thinned(_ROWS_TO_SCREEN)
     trials = [
         model.with_templates(*model.templates, new).gridded(rough=True)

@@ -15,6 +15,7 @@ from daskmra.waveform.likelihood import Evidence, Score, Tally
 from daskmra.waveform.model import LEAST_EMPTY, Model, Template
 from daskmra.waveform.scale_law import ScaleTable, scales_of, typical_scales
 from daskmra.waveform.scaling import Rescaling
+from daskmra.waveform.shapes import Real, wrapped
 from daskmra.waveform.shift_law import POINTS, ShiftLaw
 from daskmra.waveform.window import Window
 
@@ -73,7 +74,8 @@ def with_learned_scales(template: Template, tally: Tally, given: Given, model: M
             least, _notable(tally.count)
         ):
             return template
-        eta = template.eta * math.exp(_scoring_step(tally, Score.U2))
+        slope = _spread_slope(template.grid.deviations, template.grid.probabilities)
+        eta = template.eta * math.exp(_scoring_step(tally, Score.U2, slope))
         eta = min(eta, 0.95 * template.scales.eta_limit)
         return replace(template, eta=eta) if abs(eta / template.eta - 1) > _LEAST_STEP else template
     if not given.dilations.learns_law or not (
@@ -124,33 +126,39 @@ def _chi_square(tally: Tally, which: list[Score]) -> float:
     return float(scores @ np.linalg.pinv(tally.products[np.ix_(which, which)], 1e-9) @ scores)
 
 
-def _scoring_step(tally: Tally, which: Score) -> float:
-    """Return the change in a mean, in sds, or in the logarithm of a sd."""
+def _scoring_step(tally: Tally, which: Score, slope: float = 1.0) -> float:
+    """Return the change in a mean, in sds, or in the logarithm of a sd.
+
+    Args:
+        slope: EM's step for each unit of the score, times the score's variance under the law.
+    """
     score = tally.scores[which]
     information = tally.products[which, which] - score**2 / max(tally.count, 1)
-    return float(
-        np.clip(score / (information + _USUAL_STEP**-2), -2 * _USUAL_STEP, 2 * _USUAL_STEP)
-    )
+    step = slope * score / (information + slope * _USUAL_STEP**-2)
+    return float(np.clip(step, -2 * _USUAL_STEP, 2 * _USUAL_STEP))
+
+
+def _spread_slope(deviations: Real, probabilities: Real) -> float:
+    """Return half the variance of a squared deviation, which is 1 for a normal law and at most so."""
+    return float(np.clip((probabilities @ deviations**4 - 1) / 2, 0.1, 1))
 
 
 def _hastened(new: ShiftLaw, template: Template, tally: Tally) -> ShiftLaw:
     """Add to EM's step in the moments what it falls short of the scoring step."""
     law = template.shifts
 
-    def shortfall(which: Score, information: float) -> float:
-        plain, scored = (
-            tally.scores[which] / (information * tally.count),
-            _scoring_step(tally, which),
-        )
+    def shortfall(which: Score, plain_slope: float = 1.0, slope: float = 1.0) -> float:
+        plain = plain_slope * tally.scores[which] / tally.count
+        scored = _scoring_step(tally, which, slope)
         return scored - plain if abs(scored) > abs(plain) else 0.0
 
-    mean, std = (
-        new.mean + law.std * shortfall(Score.W, 1),
-        new.std * math.exp(shortfall(Score.W2, 2)),
-    )
+    assert law.masses is not None
+    slope = _spread_slope(wrapped(law.points - law.mean, law.period) / law.std, law.masses)
+    mean = new.mean + law.std * shortfall(Score.W)
+    std = new.std * math.exp(shortfall(Score.W2, 0.5, slope))
     if not template.eta or _chi_square(tally, [Score.UW]) < _notable(tally.count):
         return new.with_moments(mean, std)
-    correlation = tally.scores[Score.UW] / tally.count + shortfall(Score.UW, 1)
+    correlation = tally.scores[Score.UW] / tally.count + shortfall(Score.UW)
     correlation = float(np.clip(correlation * law.std / new.std, -0.9, 0.9))
     slope = law.slope + correlation * std / template.eta
     return replace(new.with_moments(mean, std * math.sqrt(1 - correlation**2)), slope=slope)

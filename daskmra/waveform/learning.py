@@ -19,6 +19,8 @@ _LEARNING_STEPS = 3
 # The log likelihood for each row that new noise must add, beyond what chance gives its parameters.
 # Less lets it take up what a slightly wrong waveform leaves.
 _BETTER_NOISE = 0.1
+# The band grows once it is this many times too narrow. It leaves an octave to spare.
+_WIDER_BAND = 1.25
 # The floor follows the signal once it is out by this much, in the logarithm.
 _NEW_FLOOR = 0.4
 # The χ² at which a gain or an exponent is first freed, and at which it then moves.
@@ -28,6 +30,8 @@ _FREED, _MOVED = 20.0, 6.0
 _SELF_ATTRACTION, _NOISY_SIGNAL = 0.25, 0.01
 # Not tuned: from a height that falls as the square of the length to one that grows so.
 _MOST_EXPONENT = 2.0
+# A change of the exponent that hardly changes a copy.
+_SMALL_EXPONENT = 0.1
 
 
 def settle(
@@ -88,7 +92,7 @@ def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
             template = with_learned_scales(template, tally, given, model)
             template = _with_learned_gains(template, draws, i, given)
         if model.guide is None:
-            template = _with_band(template, climb.priors[i].band)
+            template = _with_band(template, climb.priors[i].band_for(template.signal))
         templates.append(template)
     if tuple(templates) != model.templates:
         model = model.with_templates(*templates)
@@ -107,9 +111,7 @@ def _differ(new: Levels, old: Levels) -> bool:
 
 
 def _with_band(template: Template, band: float) -> Template:
-    if band < 1.2 * template.band:
-        return template
-    return replace(template, band=band)
+    return replace(template, band=band) if band > _WIDER_BAND * template.band else template
 
 
 def _with_learned_noise(model: Model, draws: Draws, given: Given) -> Model:
@@ -151,13 +153,15 @@ def _with_learned_gains(template: Template, draws: Draws, index: int, given: Giv
     if given.dilations.learns_exponent and information > 1:
         slope = weights @ (gains * logs) / information
         scatter = max(np.mean(weights * (gains - slope * logs) ** 2), 1)
-        is_named = template.exponent == given.dilations.amplitude_exponent
-        if (
-            slope**2 * information / scatter > (_FREED if is_named else _MOVED)
-            and abs(slope) > 0.04
-        ):
-            exponent = float(np.clip(template.exponent + slope, -_MOST_EXPONENT, _MOST_EXPONENT))
-            template, gains = replace(template, exponent=exponent), gains - slope * logs
+        named, precision = given.dilations.amplitude_exponent, information / scatter
+        exponent = float(np.clip(template.exponent + slope, -_MOST_EXPONENT, _MOST_EXPONENT))
+        if precision * (exponent - named) ** 2 < (_FREED if template.exponent == named else 1):
+            exponent = named if abs(exponent - named) < _SMALL_EXPONENT else template.exponent
+        elif precision * slope**2 < _MOVED or abs(slope) < _SMALL_EXPONENT / 2:
+            exponent = template.exponent
+        if exponent != template.exponent:
+            gains = gains - (exponent - template.exponent) * logs
+            template = replace(template, exponent=exponent)
 
     def misfit(std: float) -> float:
         return float(np.sum(gains**2 / (noise + std**2) + np.log(noise + std**2)))

@@ -30,6 +30,10 @@ _UNSEEN_POWER = 1e-3
 # This much of a cell's variance is shared evenly among the components, since their order comes
 # partly from noise. Less removes more noise, and more of the weak ones.
 _EVEN_SHARE = 0.2
+# Of conjugate gradients. More give a truer step, and each is two passes through the frame.
+_ITERATIONS = 30
+# The share of the whitened signal's energy that sets its band.
+_ENERGY_IN_BAND = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +95,15 @@ class Prior:
         in_band = self.frame.at_frequencies(self.in_band, self.frame.n_samples)
         return float(np.sum(in_band * self.variance / (self.variance + self.noise))) * 2 / OVERLAP
 
-    @property
-    def band(self) -> float:
-        """An octave above the highest frequency at which the signal is certain, where more may be."""
+    def band_for(self, signal: Real) -> float:
+        """Return an octave above where the signal ends or becomes doubtful, since more may be there."""
         pooled = 1 + (self.found.mean(axis=0) - 1) * math.sqrt(len(self.found))
         is_certain = (np.maximum(pooled, self.found[0] / 2) > _CERTAIN).any(axis=0)
-        reach = self.frame.frequencies[is_certain].max(initial=0) + 1 / self.frame.length
-        return min(2 * float(reach), 0.5)
+        certain = self.frame.frequencies[is_certain].max(initial=0) + 1 / self.frame.length
+        spectrum = scipy.fft.rfft(mixed(signal, self.information.root))
+        below = np.cumsum((abs(spectrum) ** 2).sum(axis=0))
+        reach = (np.searchsorted(below, _ENERGY_IN_BAND * below[-1]) + 2) / signal.shape[-1]
+        return float(min(2 * certain, 2 * reach, 0.5))
 
     def pull(self, signal: Real) -> Real:
         """Apply the prior's precision."""
@@ -105,10 +111,10 @@ class Prior:
         scaled = self.frame.multiply(self.turn @ mixed(signal, root), 1 / self.variance)
         return mixed(self.turn.T @ scaled, root)
 
-    def spread(self, gradient: Real, tolerance: float = 3e-3) -> Real:
+    def spread(self, gradient: Real, iterations: int = _ITERATIONS) -> Real:
         """Apply the posterior's covariance, (information + 1/variance)⁻¹, within the band."""
         white = self.turn @ mixed(gradient, self.information.inverse_root)
-        return self.coloured(self._solved(white, tolerance))
+        return self.coloured(self._solved(white, iterations))
 
     def shrunk(self, estimate: Real) -> Real:
         """Return the posterior mean, given a whitened estimate with no prior."""
@@ -120,7 +126,7 @@ class Prior:
         """Return the signal that has these components."""
         return mixed(self.turn.T @ components, self.information.inverse_root)
 
-    def _solved(self, wanted: Real, tolerance: float = 3e-3) -> Real:
+    def _solved(self, wanted: Real, iterations: int = _ITERATIONS) -> Real:
         precision = 1 / self.noise + 1 / self.variance
 
         def operator(factors: Real) -> LinearOperator:
@@ -132,7 +138,7 @@ class Prior:
 
         right = filtered(wanted, self.in_band).ravel()
         solution = cg(
-            operator(precision), right, M=operator(1 / precision), rtol=tolerance, maxiter=30
+            operator(precision), right, M=operator(1 / precision), rtol=3e-3, maxiter=iterations
         )[0]
         return solution.reshape(wanted.shape)
 
@@ -149,7 +155,8 @@ def denoised(template: Template, mean: Real, n_rows: float, window: Window) -> T
     # The second round chooses its frame and its band for a cleaner signal.
     for _ in range(2):
         prior = Prior.around(known, estimate, information, template)
-        template = replace(template, signal=prior.shrunk(estimate), band=prior.band)
+        signal = prior.shrunk(estimate)
+        template = replace(template, signal=signal, band=prior.band_for(signal))
         known = mixed(template.signal, information.root)
     return replace(template, signal=filtered(template.signal, template.in_band))
 
