@@ -1,5 +1,7 @@
 """From observations to the hidden signal itself."""
 
+import os
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -46,6 +48,7 @@ def recover_signal(
     detrend: Detrend | None = None,
     skip_invalid: bool = False,
     zero_pad: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     timeout: float = 120.0,
     progress: bool = False,
     eta: float | None = None,
@@ -68,6 +71,7 @@ def recover_signal(
         seed: Sets the random starts. The same seed gives the same result on any scheduler.
         {reading}
         {cleaning}
+        checkpoint: A folder or URL in which to save progress, and from which to go on.
         {running}
         {known}
         distribution: The shape of the law of τ, where a record's scale is 1 − τ. "auto" is uniform
@@ -94,6 +98,8 @@ def recover_signal(
     n_classes = check_integer("n_classes", n_classes, least=1)
     fit, opening = options_among(arguments, FitOptions), options_among(arguments, OpenOptions)
     cleaning, run = options_among(arguments, Cleaning), options_among(arguments, RunOptions)
+    # The summary is quick beside the rest, and made afresh it shows that the rows are the same.
+    folder, run = run.checkpoint, replace(run, checkpoint=None)
     check_one_law(fit.laws)
     check_not_grouped(source)
 
@@ -113,6 +119,7 @@ def recover_signal(
         max_iterations=max_iterations,
         joint=joint,
         n_classes=n_classes,
+        checkpoint=folder,
     )
     result = job.waveform(summary)
     warn_of_doubts(result)

@@ -37,6 +37,7 @@ from daskmra.cli.outputs import Outputs
 @options.law(several=False)
 @options.opening
 @options.cleaning
+@options.checkpoint
 @cluster_options
 @options.progress
 def recover(sources: tuple[str, ...], **flags: Any) -> None:

@@ -146,10 +146,7 @@ class Checkpoint:
         if (part.tally.moments.count + part.tally.moments.skipped != progress.n_rows).any():
             raise self._file.damaged()
         if difference := self._difference(stored, done[-1][1], part.witnesses):
-            raise DaskmraError(
-                f"The checkpoint in {self._file.name} {difference}. Choose another folder, or "
-                "delete this checkpoint, to start afresh."
-            )
+            raise self._file.refusal(difference)
         return progress
 
     def _difference(self, stored: Header, end: int, witnesses: Iterable[Witness]) -> str | None:

@@ -26,9 +26,15 @@ Arrays = dict[str, NDArray[Any]]
 class CheckpointFile:
     """A JSON header and NumPy arrays in a zip archive, whose checksums expose damage."""
 
-    def __init__(self, folder: str, storage_options: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self,
+        folder: str,
+        storage_options: Mapping[str, Any] | None,
+        file_name: str = FILE_NAME,
+        format_version: int = FORMAT_VERSION,
+    ) -> None:
         self.name = redact(folder)
-        self._folder = folder
+        self._folder, self._file_name, self._version = folder, file_name, format_version
         self._options = dict(storage_options or {})
 
     def load(self) -> tuple[Header, Arrays] | None:
@@ -46,16 +52,16 @@ class CheckpointFile:
             version, writer = header["format_version"], header["daskmra_version"]
         except Exception:
             raise self.damaged() from None
-        if version not in range(1, FORMAT_VERSION + 1):
+        if version not in range(1, self._version + 1):
             raise DaskmraError(
                 f"The checkpoint in {self.name} has format {version}, from daskmra {writer}; this "
-                f"is daskmra {__version__}, which reads up to {FORMAT_VERSION}. Go on with that "
+                f"is daskmra {__version__}, which reads up to {self._version}. Go on with that "
                 "version, or choose another folder to start afresh."
             )
         return header, arrays
 
     def save(self, header: Header, arrays: Arrays) -> None:
-        header = {"format_version": FORMAT_VERSION, "daskmra_version": __version__, **header}
+        header = {"format_version": self._version, "daskmra_version": __version__, **header}
         contents: dict[str, Any] = dict(arrays)
         contents["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         buffer = io.BytesIO()
@@ -67,13 +73,19 @@ class CheckpointFile:
 
     def damaged(self) -> DaskmraError:
         return DaskmraError(
-            f"{FILE_NAME} in {self.name} is damaged, or is not a checkpoint. Delete it, or choose "
-            "another folder, to start afresh."
+            f"{self._file_name} in {self.name} is damaged, or is not a checkpoint. Delete it, or "
+            "choose another folder, to start afresh."
+        )
+
+    def refusal(self, difference: str) -> DaskmraError:
+        return DaskmraError(
+            f"The checkpoint in {self.name} {difference}. Choose another folder, or delete this "
+            "checkpoint, to start afresh."
         )
 
     def _read(self) -> bytes:
         if not is_remote(self._folder):
-            return Path(self._folder, FILE_NAME).read_bytes()
+            return Path(self._folder, self._file_name).read_bytes()
         filesystem, path = self._remote()
         return filesystem.cat_file(path)
 
@@ -85,18 +97,18 @@ class CheckpointFile:
             return
         folder = Path(self._folder)
         folder.mkdir(parents=True, exist_ok=True)
-        partial = folder / f".{FILE_NAME}.{uuid.uuid4().hex}"
+        partial = folder / f".{self._file_name}.{uuid.uuid4().hex}"
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(folder / FILE_NAME)
-        for left_by_a_kill in folder.glob(f".{FILE_NAME}.*"):
+        partial.replace(folder / self._file_name)
+        for left_by_a_kill in folder.glob(f".{self._file_name}.*"):
             left_by_a_kill.unlink(missing_ok=True)
 
     def _remote(self) -> tuple[Any, str]:
         filesystem, folder = fsspec.url_to_fs(self._folder, **self._options)
-        return filesystem, f"{folder.rstrip('/')}/{FILE_NAME}"
+        return filesystem, f"{folder.rstrip('/')}/{self._file_name}"
 
     def _unreachable(self, verb: str, error: Exception) -> DaskmraError:
         return DaskmraError(

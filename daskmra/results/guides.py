@@ -18,6 +18,9 @@ from daskmra.waveform.shapes import Real
 _MIXTURES = 4
 # A component with less of the first one's variance than this is rounding.
 _LEAST_VARIANCE = 1e-5
+# Above this signal-to-noise ratio the rows' own scales tell η better than their power does, and the
+# estimate counts for less and less.
+_ALIGNS_ROWS = 25.0
 # The median second difference of a jagged log spectrum: in sds of chance, and at the least. Lower
 # ones take the curve of coloured noise for a signal.
 _JAGGED, _LEAST_JAG = 2.0, 0.04
@@ -41,13 +44,14 @@ def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
     scales: ScaleLaw = given.dilations
     if estimate["distribution_learned"] and estimate["scale_density"].sum() > 0:
         scales = ScaleTable.of(estimate["scale"].values, estimate["scale_density"].values)
+    snr = 2 * float(np.sum(power[1:] / (floor[1:] + 1e-4 * power.max())))
     is_sure = eta_std > 0 and not (estimate["poor_fit"] or estimate["eta_unidentified"])
     return Guide(
         power=power,
         band=band,
         noise=_noise_of(floor[None], _AMPLE_ROWS, axis),
         eta=min(eta, 0.99 * scales.eta_limit) if given.eta is None else given.eta,
-        eta_std=eta_std if is_sure else math.inf,
+        eta_std=eta_std * max(snr / _ALIGNS_ROWS, 1) if is_sure else math.inf,
         scales=scales,
         exponent=float(estimate["amplitude_exponent"]),
         gain_std=float(estimate["gain_std"]),

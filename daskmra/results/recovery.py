@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from daskmra.execution import one_blas_thread
 from daskmra.inversion.options import FitOptions
 from daskmra.progress import progress_bar
+from daskmra.reduction.checkpoint_file import CheckpointFile
 from daskmra.reduction.cleaning import Cleaning, clean_jointly
 from daskmra.reduction.graph import RunOptions
 from daskmra.results.estimate import estimate_from
@@ -24,14 +26,14 @@ from daskmra.results.summary_pass import summarize_rows
 from daskmra.results.variables import Axis, format_attrs
 from daskmra.results.waveform import Outcome, label_waveforms
 from daskmra.sources.observations import Observations
-from daskmra.waveform.guide import Given
+from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.journal import FILE_NAME, FORMAT_VERSION, Journal
 from daskmra.waveform.passes import Passes, Selection
-from daskmra.waveform.recovery import recover, sample_size
+from daskmra.waveform.recovery import recover
 from daskmra.waveform.sample import Average, Sample, unit_of
 from daskmra.waveform.search import Leads
 from daskmra.waveform.shapes import Real
 from daskmra.waveform.starts import is_a_good_start
-from daskmra.waveform.window import Window
 
 _OF_SPECTRA_ONLY = {
     "method",
@@ -55,21 +57,13 @@ class WaveformJob:
     max_iterations: int
     joint: str | None
     n_classes: int
+    checkpoint: str | None
 
     def waveform(self, summary: xr.Dataset) -> xr.Dataset:
         """Return the labelled waveform, given the summary of the rows."""
         check_count(int(summary["n_observations"].min()))
         noise = None if self.noise is None else matched_noise(summary, self.noise)
         joint = self.joint and label_name(self.joint)
-        apart = summary.isel({joint: 0}, drop=True) if joint else summary
-        outcomes = [
-            self._recover(
-                rows=rows_at(self.opened, where),
-                summary=summary.isel(where),
-                noise=None if noise is None else noise.isel(where, missing_dims="ignore"),
-            )
-            for where in each_label(apart)
-        ]
         options = json.loads(summary.attrs["options"]) | self.fit.recorded()
         options = {name: value for name, value in options.items() if name not in _OF_SPECTRA_ONLY}
         options |= {
@@ -79,13 +73,48 @@ class WaveformJob:
             "joint": joint,
             "n_classes": self.n_classes,
         }
+        apart = summary.isel({joint: 0}, drop=True) if joint else summary
+        journal = self._journal(options | {"noise": noise is not None})
+        with journal.recording():
+            journal.witness("power", summary["mean_power"].values)
+            if noise is not None:
+                journal.witness("noise", noise["mean_power"].values)
+            outcomes = [
+                self._recover(
+                    rows=rows_at(self.opened, where),
+                    summary=summary.isel(where),
+                    noise=None if noise is None else noise.isel(where, missing_dims="ignore"),
+                    journal=journal,
+                    name=f"label {number}",
+                )
+                for number, where in enumerate(each_label(apart))
+            ]
         result = label_waveforms(outcomes, summary, self.opened, joint, self.n_classes)
         return result.assign_attrs(format_attrs("waveform"), options=json.dumps(options))
 
-    def _recover(self, rows: da.Array, summary: xr.Dataset, noise: xr.Dataset | None) -> Outcome:
-        passes = Passes(rows, partial(clean_jointly, cleaning=self.cleaning), self.run.timeout)
+    def _journal(self, options: dict[str, Any]) -> Journal:
+        file = None
+        if self.checkpoint is not None:
+            file = CheckpointFile(
+                self.checkpoint, self.run.storage_options, FILE_NAME, FORMAT_VERSION
+            )
+        return Journal(file, {"shape": self.opened.data.shape, **options})
+
+    def _recover(
+        self,
+        rows: da.Array,
+        summary: xr.Dataset,
+        noise: xr.Dataset | None,
+        journal: Journal,
+        name: str,
+    ) -> Outcome:
+        clean, n_usable = (
+            partial(clean_jointly, cleaning=self.cleaning),
+            int(summary["n_observations"].min()),
+        )
+        passes = Passes(rows, clean, n_usable, self.run.timeout)
         every, axis = Selection(passes.n_rows), Axis.of(summary)
-        values = passes.sample(every.thinned(sample_size(passes) // 2))
+        values = passes.sample(every.thinned(passes.sample_size // 2))
         check_count(len(values))
         passes.unit = unit = unit_of(values)
         pilot = Sample(values / unit[:, None])
@@ -101,13 +130,15 @@ class WaveformJob:
         averages = [passes.average(half, pilot.energy_limit) for half in halves]
         check_count(2 * min(average.n_rows for average in averages))
         whole = Average.of_parts(averages)
+        journal.witness(f"averages of {name}", np.array([average.total for average in averages]))
         with one_blas_thread():
-            scatter = Window(*[axis.n_samples] * 2, given.n_trends, pilot.scatter(given.n_trends))
+            scatter = pilot.scatter_window(given.n_trends)
             is_locked = whole.shows_a_signal(scatter)
             is_sharp = is_locked and is_a_good_start(whole, given, pilot)
             mixtures = leading_mixtures(pilot, unit)
 
-        estimate, guide, own, mixture = None, None, [None, None], mixtures[0]
+        estimate, guide, mixture = None, None, mixtures[0]
+        own: list[Guide | None] = [None, None]
         if self.joint is None and not is_sharp:
             estimate = estimate_from(summary, noise, self.fit)
         elif not is_sharp:
@@ -137,14 +168,17 @@ class WaveformJob:
         ]
         title = "Recovering the signal from"
         with progress_bar(title, passes.n_rows, show=self.run.progress) as advance:
-            found = recover(
+            fit = partial(
+                recover,
                 passes,
                 leads,
                 guide,
                 given,
                 max_iterations=self.max_iterations,
                 report=_in_rows(advance, passes.n_rows),
+                journal=journal,
             )
+            found = journal.step(name, fit)
         if not (is_locked or all(own)):
             # A half that borrowed the whole's guide is not independent of the other.
             found = replace(found, reproducibility=np.nan * found.reproducibility)

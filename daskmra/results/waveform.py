@@ -117,11 +117,12 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
     recovery, n = outcome.recovery or _nothing(outcome, axis.n_samples), axis.n_samples
     model, baseline = recovery.model, recovery.baseline[:, None]
     signals = resized(model.signals, n)
+    errors = np.sqrt(recovery.signal_std**2 + _missing_energy(outcome, signals, axis) / n)
     described = [class_variables(template, model, axis.dx) for template in model.templates]
     by_class: dict[str, Any] = {
         "signal": signals + baseline,
-        "signal_lower": signals + baseline - _Z_95 * recovery.signal_std,
-        "signal_upper": signals + baseline + _Z_95 * recovery.signal_std,
+        "signal_lower": signals + baseline - _Z_95 * errors,
+        "signal_upper": signals + baseline + _Z_95 * errors,
         "half_signal": np.moveaxis(recovery.half_signals, 0, -2),
         "reproducibility": recovery.reproducibility,
         "power": abs(np.fft.rfft(signals + baseline) * axis.dx) ** 2,
@@ -145,7 +146,7 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
         "noise_level_std": recovery.level_std,
         "baseline": recovery.baseline,
         "converged": recovery.converged,
-        **_flags(outcome, signals, axis),
+        **_flags(outcome, signals, errors, axis),
         **model_variables(model),
     }
     return {True: by_class, False: shared}
@@ -200,7 +201,7 @@ def _nothing(outcome: Outcome, n: int) -> Recovery:
     )
 
 
-def _flags(outcome: Outcome, signals: Real, axis: Axis) -> dict[str, bool]:
+def _flags(outcome: Outcome, signals: Real, errors: Real, axis: Axis) -> dict[str, bool]:
     """The estimate's doubts count for as long as the fit leans on it."""
     estimate, recovery = outcome.estimate, outcome.recovery
     names = ("eta_unidentified", "noise_unidentified", "wrong_distribution", "poor_fit")
@@ -208,14 +209,14 @@ def _flags(outcome: Outcome, signals: Real, axis: Axis) -> dict[str, bool]:
     if recovery is None:
         return flags | {"no_signal": True}
     is_reproducible = bool((recovery.reproducibility >= REPRODUCIBLE).all())
-    errors = np.linalg.norm(recovery.signal_std, axis=(1, 2)) / np.linalg.norm(signals, axis=(1, 2))
+    shares = np.linalg.norm(errors, axis=(1, 2)) / np.linalg.norm(signals, axis=(1, 2))
     flags |= {
         "no_signal": False,
         "eta_unidentified": not recovery.tells_eta,
         "wrong_distribution": recovery.rejects_law,
         "near_nyquist": any(map(_reaches_nyquist, recovery.model.templates)),
         "poor_reproducibility": not is_reproducible,
-        "imprecise": is_reproducible and bool(errors.max() > _IMPRECISE),
+        "imprecise": is_reproducible and bool(shares.max() > _IMPRECISE),
     }
     if estimate is not None and recovery.is_guided and not estimate["no_signal"]:
         flags["eta_unidentified"] &= bool(estimate["eta_unidentified"])
@@ -225,6 +226,21 @@ def _flags(outcome: Outcome, signals: Real, axis: Axis) -> dict[str, bool]:
         for name in ("noise_unidentified", "wrong_distribution", "poor_fit", "near_nyquist"):
             flags[name] |= bool(estimate[name])
     return flags
+
+
+def _missing_energy(outcome: Outcome, signals: Real, axis: Axis) -> float:
+    """Return what the waveform lacks of the estimate's energy, beyond chance.
+
+    Faint tails show in the rows' power, though no row may tell their phase.
+    """
+    estimate, recovery = outcome.estimate, outcome.recovery
+    if estimate is None or recovery is None or not recovery.is_guided:
+        return 0.0
+    power, noise = (estimate[name].values[1:] for name in ("power", "noise_power"))
+    found = abs(np.fft.rfft(signals[0, 0])[1:] * axis.dx) ** 2
+    chance = np.sqrt(np.sum((noise + power)[power > 0] ** 2) / outcome.n_rows)
+    missing = max(float(power.sum() - found.sum() - _Z_95 * chance), 0.0)
+    return 2 * missing / (axis.n_samples * axis.dx**2)
 
 
 def _reaches_nyquist(template: Template) -> bool:

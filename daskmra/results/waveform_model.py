@@ -56,7 +56,7 @@ def class_variables(template: Template, model: Model, dx: float) -> dict[str, An
         "mean_shift": dx * law.mean,
         "shift_std": dx * template.shift_std,
         "shift_per_scale": dx * law.slope,
-        "shift_probability": np.fft.fftshift(law.on_circle(wide).masses),
+        "shift_probability": np.fft.fftshift(law.on_circle(wide).table),
         "signal_margin": np.roll(resized(template.signal, wide), -start, axis=-1)[..., n:],
         "fold_deviation": resized(folds, wide).swapaxes(0, 1),
     }
@@ -118,7 +118,7 @@ def _template_of(part: xr.Dataset, share: float, window: Window, joint: str | No
     law = ShiftLaw(wide, np.fft.ifftshift(part["shift_probability"].values)).on_circle(
         window.period
     )
-    if np.quantile(law.masses, 0.01) > 0.99 * np.max(law.masses):
+    if np.quantile(law.table, 0.01) > 0.99 * law.table.max():
         law = ShiftLaw(window.period)
     slope, is_whole = float(part["shift_per_scale"]) / dx, bool(part["whole_shifts"])
     scales: ScaleLaw = Dilations.of("normal")

@@ -56,7 +56,7 @@ class Aligner:
         self._reaches = [math.pi / typical_frequency(signal, window) for signal in model.signals]
 
     def locate(self, values: Real) -> dict[str, Real]:
-        """Return each of `FIELDS` for finite rows (rows, channels, samples). Shifts are in samples."""
+        """Return each of `FIELDS` for finite (rows, channels, samples), with shifts in samples."""
         found = np.empty((len(FIELDS), len(values)))
 
         class Reader:
@@ -181,7 +181,7 @@ class Aligner:
 
 
 def undone(values: Real, shifts: Real, scales: Real, *, wraps: bool) -> Real:
-    """Return rows (rows, channels, samples) moved and stretched back, NaN where none was recorded."""
+    """Return (rows, channels, samples) moved and stretched back, and NaN past their ends."""
     n, result = values.shape[-1], np.empty(values.shape)
     for some in slices_of(values):
         rows = values[some]

@@ -91,7 +91,7 @@ def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given)
     )
     errors = np.array(
         [
-            _standard_error(*whole.parts[i], whole.priors[i], own[:, k], signals[k])
+            _standard_error(whole.parts[i], whole.priors[i], own[:, k], signals[k])
             for k, i in enumerate(order)
         ]
     )
@@ -153,14 +153,14 @@ def _baseline(climb: Climb) -> Real:
 
 
 def _standard_error(
-    template: Template, tally: Tally, prior: Prior, halves: Real, centred: Real
+    part: tuple[Template, Tally], prior: Prior, halves: Real, centred: Real
 ) -> Real:
     """Return the error at each sample of the centred signal.
 
     It has three parts: the posterior's, the doubt about the overall scale, and whatever more the
     two halves differ by.
     """
-    frame = prior.frame
+    (template, tally), frame = part, prior.frame
     # Cells that the prior holds to 0 may still have what is found in them above the noise.
     unseen = np.minimum(prior.noise * np.maximum(prior.found - 1, 0), prior.ceiling)
     kept = prior.variance / (prior.variance + prior.noise)

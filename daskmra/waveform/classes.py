@@ -30,7 +30,12 @@ def with_another_class(
 ) -> Climb:
     """Try single rows, random signals and a split of the largest class."""
     model, like = _with_room(climb.model)
-    like = replace(like, exponent=given.dilations.amplitude_exponent, scales=given.dilations, eta=min(like.eta, given.eta or _FIRST_ETA))
+    like = replace(
+        like,
+        exponent=given.dilations.amplitude_exponent,
+        scales=given.dilations,
+        eta=min(like.eta, given.eta or _FIRST_ETA),
+    )
     model, few = with_levels(model, sample), sample.thinned(_ROWS_TO_SCREEN)
     trials = [
         model.with_templates(*model.templates, new).gridded(rough=True)

@@ -135,7 +135,9 @@ def _unrounded(residual: Real, spectra: Spectra, shifts: Real, model: Model) -> 
     if any(template.gain_std for template in model.templates):
         tangents.append(window.seen(spectra))
     flat = np.stack([window.without_trends(t).reshape(len(t), -1) for t in tangents], axis=1)
-    amounts = np.linalg.pinv(flat @ flat.mT, hermitian=True) @ (flat @ residual.reshape(len(flat), -1, 1))
+    amounts = np.linalg.pinv(flat @ flat.mT, hermitian=True) @ (
+        flat @ residual.reshape(len(flat), -1, 1)
+    )
     kept = math.sqrt(model.real_share / (1 + model.snr * _ROUNDING))
     return residual - (1 - kept) * (amounts.mT @ flat).reshape(residual.shape)
 

@@ -1,6 +1,7 @@
 """What the rows tell of a signal: Fisher's information, for the signal as whitened."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import scipy.fft
@@ -53,7 +54,7 @@ class Information:
 
     @classmethod
     def measured(cls, template: Template, tally: Tally, window: Window) -> "Information":
-        """Rows that cannot be aligned tell less, and the variance of the gradient shows how much."""
+        """Rows that cannot be aligned tell less, and the gradient's variance shows how much."""
         most = cls.if_aligned(template, tally.count, window)
         white = scipy.fft.rfft(mixed(tally.scatter, most.inverse_root), norm="ortho")
         width = max(template.band * template.period / 24, 4)
@@ -86,7 +87,7 @@ def _smooth_precision(template: Template, window: Window) -> Complex:
     if template.eta:
         scales = typical_scales(template.scales, template.eta, 24)
         bins = np.minimum(np.rint(np.arange(last + 1) / scales[:, None]), last).astype(np.intp)
-        precision = sum(precision[some] for some in bins) / scales.size
+        precision = reduce(np.add, (precision[some] for some in bins)) / scales.size
     width = window.period // _DETAIL | 1
     sizes = np.exp(np.linalg.slogdet(precision)[1] / window.noise.n_channels)
     shapes = gaussian_filter1d(precision / sizes[:, None, None], width / 4, axis=0, mode="nearest")

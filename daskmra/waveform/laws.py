@@ -139,7 +139,7 @@ def _scoring_step(tally: Tally, which: Score, slope: float = 1.0) -> float:
 
 
 def _spread_slope(deviations: Real, probabilities: Real) -> float:
-    """Return half the variance of a squared deviation, which is 1 for a normal law and at most so."""
+    """Return half the variance of a squared deviation, up to a normal law's 1."""
     return float(np.clip((probabilities @ deviations**4 - 1) / 2, 0.1, 1))
 
 
@@ -152,8 +152,7 @@ def _hastened(new: ShiftLaw, template: Template, tally: Tally) -> ShiftLaw:
         scored = _scoring_step(tally, which, slope)
         return scored - plain if abs(scored) > abs(plain) else 0.0
 
-    assert law.masses is not None
-    slope = _spread_slope(wrapped(law.points - law.mean, law.period) / law.std, law.masses)
+    slope = _spread_slope(wrapped(law.points - law.mean, law.period) / law.std, law.table)
     mean = new.mean + law.std * shortfall(Score.W)
     std = new.std * math.exp(shortfall(Score.W2, 0.5, slope))
     if not template.eta or _chi_square(tally, [Score.UW]) < _notable(tally.count):

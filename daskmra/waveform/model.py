@@ -17,7 +17,16 @@ from daskmra.waveform.guide import Guide
 from daskmra.waveform.levels import Levels
 from daskmra.waveform.noise import Noise
 from daskmra.waveform.scale_law import ScaleLaw, typical_scales
-from daskmra.waveform.shapes import Real, derivative, mixed, offset_from_centre, positions, resized, shifted, wrapped
+from daskmra.waveform.shapes import (
+    Real,
+    derivative,
+    mixed,
+    offset_from_centre,
+    positions,
+    resized,
+    shifted,
+    wrapped,
+)
 from daskmra.waveform.shift_law import POINTS, ShiftLaw
 from daskmra.waveform.window import Window
 

@@ -28,6 +28,8 @@ Clean = Callable[[NDArray[Any], int], Real]
 # Longer runs keep more neighbours in one half, and share a drift less evenly. Larger groups let a
 # sample skip more chunks, and spread it less evenly.
 _LONGEST_RUN, _RUNS_IN_A_GROUP = 64, 8
+# A sample that one task holds. More rows tell the hills apart better, for time and memory.
+_SAMPLE_ROWS, _SAMPLE_VALUES, _LEAST_SAMPLE = 2048, 2**23, 128
 # More and smaller tasks occupy more workers, and each must stretch the signal to every scale anew.
 _AMPLE_TASKS, _LEAST_ROWS_IN_A_TASK = 8, 512
 
@@ -78,17 +80,20 @@ class Passes:
 
     Attributes:
         unit: Each channel is divided by its own.
+        sample_size: The rows to select for a sample in memory, with those that are not usable.
     """
 
-    def __init__(self, array: da.Array, clean: Clean, timeout: float) -> None:
+    def __init__(self, array: da.Array, clean: Clean, n_usable: int, timeout: float) -> None:
         reader = reader_of(array)
         self._check_access = None if reader is None else reader.check_access
         if reader is None:
             array = array.rechunk(("auto", *array.shape[1:]), block_size_limit=BLOCK_BYTES)
         array = array.rechunk({0: split_chunks(array.chunks[0])})
         self._array, self._clean, self._timeout = array, clean, timeout
-        self.n_rows, self.n_values = array.shape[0], int(np.prod(array.shape[1:]))
-        self.unit = np.ones(self.n_values // array.shape[-1])
+        self.n_rows, n_values = array.shape[0], int(np.prod(array.shape[1:]))
+        self.unit = np.ones(n_values // array.shape[-1])
+        size = max(_LEAST_SAMPLE, min(_SAMPLE_ROWS, _SAMPLE_VALUES // n_values))
+        self.sample_size = size * self.n_rows // n_usable
         self._spans = list(pairwise(accumulate(array.chunks[0], initial=0)))
         self._blocks = list(array.to_delayed().ravel())
         self._graph = graph_of(self._blocks)
@@ -103,10 +108,8 @@ class Passes:
         )
 
     def sample(self, selection: Selection) -> Real:
-        """Bring the selected rows, which must be few, into memory. Take more if few are usable."""
+        """Bring the selected rows, which must be few, into memory."""
         pieces = self._run(self._tasks("sample", list, selection), _chain)
-        if selection.stride > 1 and sum(map(len, pieces)) < _LONGEST_RUN:
-            return self.sample(replace(selection, stride=selection.stride // 2))
         return np.concatenate(pieces or [np.empty((0, len(self.unit), self._array.shape[-1]))])
 
     def average(self, selection: Selection, energy_limit: float) -> Average:

@@ -25,6 +25,9 @@ from daskmra.waveform.window import Window
 _THRESHOLD, _LEAST_VARIANCE = 2.5, 0.03
 # In the same units, a power that noise alone all but never reaches.
 _CERTAIN = 7.0
+# Power above this is hardly smoothed. Higher lets a strong cell spare the noise in more of its
+# neighbours; lower cuts into the signal's skirts.
+_STRONG = 20.0
 # Where the power estimate is zero, the signal may still have this share of its peak.
 _UNSEEN_POWER = 1e-3
 # This much of a cell's variance is shared evenly among the components, since their order comes
@@ -70,14 +73,16 @@ class Prior:
     def around(
         cls, known: Real, estimate: Real, information: Information, template: Template
     ) -> "Prior":
-        """Take two whitened signals: one that is shrunk, to choose the cells, and one that is not."""
+        """Take two whitened signals: a shrunk one, which chooses the cells, and a raw one."""
         estimate = filtered(estimate, template.in_band)
         turn = _components(known, estimate)
         frame = Frame.sparsest(turn[0] @ known)
         rows = frame.at_frequencies(information.rows, template.period)
         noise = 1 / np.outer(frame.at_times(information.seen), rows)
-        found = gaussian_filter(frame.power(turn @ estimate), (0, 1.5, 1), mode="mirror")
-        return cls(frame, information, turn, noise, found / noise, template.in_band)
+        ratios = frame.power(turn @ estimate) / noise
+        faint = gaussian_filter(np.minimum(ratios, _STRONG), (0, 1.5, 1), mode="mirror")
+        strong = gaussian_filter(np.maximum(ratios - _STRONG, 0), (0, 0.5, 0.5), mode="mirror")
+        return cls(frame, information, turn, noise, faint + strong, template.in_band)
 
     @cached_property
     def variance(self) -> Real:
@@ -96,7 +101,7 @@ class Prior:
         return float(np.sum(in_band * self.variance / (self.variance + self.noise))) * 2 / OVERLAP
 
     def band_for(self, signal: Real) -> float:
-        """Return an octave above where the signal ends or becomes doubtful, since more may be there."""
+        """Return an octave above where the signal ends or is in doubt: more may be there."""
         pooled = 1 + (self.found.mean(axis=0) - 1) * math.sqrt(len(self.found))
         is_certain = (np.maximum(pooled, self.found[0] / 2) > _CERTAIN).any(axis=0)
         certain = self.frame.frequencies[is_certain].max(initial=0) + 1 / self.frame.length

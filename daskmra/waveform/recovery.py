@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from daskmra.waveform.ascent import Climb, History, best_turn
 from daskmra.waveform.classes import with_split_class
 from daskmra.waveform.draws import Draws
 from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.journal import Journal
 from daskmra.waveform.learning import settle
 from daskmra.waveform.likelihood import Evidence
 from daskmra.waveform.model import Model
 from daskmra.waveform.passes import Passes, Selection
+from daskmra.waveform.scale_law import typical_scales
 from daskmra.waveform.search import LEAST_EVIDENCE, Leads
 from daskmra.waveform.shapes import aligned, filtered, likeness
 from daskmra.waveform.starts import unlocked
@@ -22,8 +25,6 @@ from daskmra.waveform.starts import unlocked
 # Is told each further share of the work that is done.
 Report = Callable[[float], None]
 
-# The search's sample, which one task holds. More tell the hills apart better, for time and memory.
-_ROWS_TO_SEARCH, _VALUES_TO_SEARCH = 2048, 2**23
 # Of the rows from stage to stage. More saves stages, and starts each further from its summit.
 _GROWTH = 4
 # Steps between two looks at the noise and the laws. Fewer follow them sooner, and draw more often.
@@ -34,10 +35,6 @@ _SAME_HILL = 0.9
 _SEARCH_SHARE, _HALF_SHARE, _WHOLE_SHARE = 0.1, 0.3, 0.3
 
 
-def sample_size(passes: Passes) -> int:
-    return max(128, min(_ROWS_TO_SEARCH, _VALUES_TO_SEARCH // passes.n_values))
-
-
 def recover(
     passes: Passes,
     leads: Sequence[Leads],
@@ -46,19 +43,25 @@ def recover(
     *,
     max_iterations: int,
     report: Report,
+    journal: Journal,
 ) -> Recovery:
     """Recover the waveform, given each half's leads and the power estimate of all the rows."""
     halves = [Selection(passes.n_rows, half) for half in range(2)]
     jobs = [
-        (half.thinned(sample_size(passes)), own) for half, own in zip(halves, leads, strict=True)
+        (half.thinned(passes.sample_size), own) for half, own in zip(halves, leads, strict=True)
     ]
+
+    def search() -> list[list[Model]]:
+        return passes.search(jobs, given, lambda n_done: report(n_done * _SEARCH_SHARE / 2))
+
     with one_blas_thread():
-        found = passes.search(jobs, given, lambda n_done: report(n_done * _SEARCH_SHARE / 2))
-        climbs = [
-            _fit_half(_Stage(passes, half, _HALF_SHARE, report), models, given, max_iterations)
-            for half, models in zip(halves, found, strict=True)
-        ]
-        rows = _Stage(passes, Selection(passes.n_rows), _WHOLE_SHARE, report)
+        climbs = []
+        for half, models in zip(halves, journal.step("search", search), strict=True):
+            rows = _Stage(passes, half, _HALF_SHARE, report, journal)
+            fit = partial(_fit_half, rows, models, given, max_iterations)
+            climbs.append(journal.step(f"half {half.half}", fit))
+            rows.finish()
+        rows = _Stage(passes, Selection(passes.n_rows), _WHOLE_SHARE, report, journal)
         climb = _join([climb.model for climb in climbs], guide, rows)
         climb = settle(climb, rows, given, steps=max_iterations, round_steps=_ROUND_STEPS)
         recovery = answer_from(climb, climbs, rows, given)
@@ -69,20 +72,26 @@ def recover(
 class _Stage:
     """A selection of rows behind Dask, which reports its share of the work as it goes."""
 
-    def __init__(self, passes: Passes, selection: Selection, share: float, report: Report) -> None:
+    def __init__(
+        self, passes: Passes, selection: Selection, share: float, report: Report, journal: Journal
+    ) -> None:
+        self._journal = journal
         self._passes, self.selection, self._left, self._report = passes, selection, share, report
 
     @property
     def strides(self) -> list[int]:
         """Those by which the rows in use grow from the search's sample to the whole."""
-        first = self.selection.thinned(sample_size(self._passes)).stride
+        first = self.selection.thinned(self._passes.sample_size).stride
         return [_GROWTH**k for k in range(32, 0, -1) if 2 * _GROWTH**k <= first] + [1]
 
     def weigh(self, model: Model, *, with_slopes: bool = True) -> Evidence:
-        return self._passes.weigh(self.selection, model, with_slopes, self._advance)
+        compute = partial(self._passes.weigh, self.selection, model, with_slopes, self._advance)
+        return self._journal.pass_for(("weigh", self.selection, model, with_slopes), compute)
 
     def draws(self, model: Model) -> Draws:
-        return self._passes.draws(self.selection.thinned(sample_size(self._passes)), model)
+        selection = self.selection.thinned(self._passes.sample_size)
+        compute = partial(self._passes.draws, selection, model)
+        return self._journal.pass_for(("draw", selection, model), compute)
 
     def finish(self) -> None:
         self._report(self._left)
@@ -115,8 +124,7 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
             climb = settle(climb, rows, given, steps=steps, round_steps=_ROUND_STEPS)
             model, history = climb.model, climb.history
         climbs.append(climb)
-    rows.finish()
-    return max(climbs, key=lambda climb: climb.merit)
+    return replace(max(climbs, key=lambda climb: climb.merit), history=(), priors=())
 
 
 def _join(halves: Sequence[Model], guide: Guide | None, rows: _Stage) -> Climb:
@@ -143,20 +151,17 @@ def _join(halves: Sequence[Model], guide: Guide | None, rows: _Stage) -> Climb:
 
 
 def _for_all_rows(model: Model, guide: Guide | None) -> Model:
-    """Centre a half's model, and give it the whole's guide if it kept its own."""
-    templates = list(model.centred().templates)
-    if model.guide is not None and guide is not None:
-        if np.array_equal(model.window.noise.covariance, model.guide.noise.covariance):
-            model = model.with_noise(guide.noise)
-        (template,) = templates
-        template = replace(template, band=guide.band)
-        if template.eta == model.guide.eta:
-            template = replace(template, eta=guide.eta)
-        if template.gain_std == model.guide.gain_std:
-            template = replace(template, gain_std=guide.gain_std)
-        if template.exponent == model.guide.exponent:
-            template = replace(template, exponent=guide.exponent)
-        if template.scales is model.guide.scales:
-            template = replace(template, scales=guide.scales)
-        templates = [replace(template, signal=filtered(template.signal, template.in_band))]
-    return replace(model.with_templates(*templates), guide=model.guide and guide).gridded()
+    """Centre a half's model. What it still has from its own guide, it takes from the whole's."""
+    model, own = model.centred(), model.guide
+    if own is None or guide is None:
+        return replace(model, guide=None).gridded()
+    if np.array_equal(model.window.noise.covariance, own.noise.covariance):
+        model = model.with_noise(guide.noise)
+    (template,) = model.templates
+    names = ("eta", "gain_std", "exponent")
+    taken = {n: getattr(guide, n) for n in names if getattr(template, n) == getattr(own, n)}
+    kept, first = (typical_scales(law, 0.1, 16) for law in (template.scales, own.scales))
+    scales = guide.scales if np.array_equal(kept, first) else template.scales
+    template = replace(template, band=guide.band, scales=scales, **taken)
+    template = replace(template, signal=filtered(template.signal, template.in_band))
+    return replace(model.with_templates(template), guide=guide).gridded()

@@ -41,7 +41,7 @@ def unit_of(values: Real) -> Real:
 
 @dataclass(frozen=True)
 class Average:
-    """The plain average of `count` rows of `n_rows`: those whose energy is not out of proportion."""
+    """The plain average of `count` rows of `n_rows`: those of no outsize energy."""
 
     total: Real
     count: int
@@ -118,6 +118,10 @@ class Sample:
             summed_covariance(values[s] - mean, weights[s], n_trends) for s in slices_of(values)
         ]
         return Noise.fitted(np.sum(parts, axis=0), len(values), values.shape[-1])
+
+    def scatter_window(self, n_trends: int) -> Window:
+        n = self.values.shape[-1]
+        return Window(n, n, n_trends, self.scatter(n_trends))
 
     def levels(self, window: Window, *, may_vary: bool) -> Levels:
         """Return the levels to begin with, from the rows' whole energies."""

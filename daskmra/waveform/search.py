@@ -22,7 +22,7 @@ from daskmra.waveform.starts import (
     with_likeliest_eta,
     with_likeliest_lattice,
 )
-from daskmra.waveform.window import Window, open_period
+from daskmra.waveform.window import open_period
 
 # Random starts, and those climbed. More of either miss the right hill less often, and cost time.
 _STARTS, _CLIMBED = 16, 3
@@ -134,8 +134,7 @@ def _from_the_mixture(
     own = replace(given, noise=None)
     if average is not None:
         average = replace(average, total=(leads.mixture @ average.total)[None])
-        n = lead.values.shape[-1]
-        if not average.shows_a_signal(Window(n, n, own.n_trends, lead.scatter(own.n_trends))):
+        if not average.shows_a_signal(lead.scatter_window(own.n_trends)):
             return None
     starts = _starts(lead, replace(leads, average=average, mixture=np.ones(1)), own, random)[0]
     if "spectrum" not in starts or starts["spectrum"].merit < max(s.merit for s in starts.values()):

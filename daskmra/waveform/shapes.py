@@ -4,16 +4,18 @@ Samples lie along the last axis. Any other axes are channels, which move togethe
 """
 
 import math
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 from numpy.typing import NDArray
 
-Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
-Singles = NDArray[np.float32]
-Spectra = NDArray[np.complex64]
+Real = NDArray[np.floating[Any]]
+Complex = NDArray[np.complexfloating[Any, Any]]
+# The same in single precision, which the inner loops keep to.
+Singles: TypeAlias = Real
+Spectra: TypeAlias = Complex
 
 # Cubic interpolation in a transform this much finer errs by 0.06% at the window's very ends.
 _OVERSAMPLING = 8

@@ -41,6 +41,12 @@ class ShiftLaw:
     def points(self) -> Real:
         return np.arange(POINTS * self.period) / POINTS
 
+    @property
+    def table(self) -> Real:
+        """The masses, also of the uniform law."""
+        size = POINTS * self.period
+        return np.full(size, 1 / size) if self.masses is None else self.masses
+
     @cached_property
     def mean(self) -> float:
         if self.masses is None:
@@ -112,8 +118,7 @@ class ShiftLaw:
         return self._taken_at(offsets, abs(offsets) <= self.period / 2, period)
 
     def _taken_at(self, offsets: Real, kept: np.ndarray, period: int) -> "ShiftLaw":
-        masses = np.ones(self.points.size) if self.masses is None else self.masses
-        taken = np.interp(offsets, self.points, masses, period=self.period)
+        taken = np.interp(offsets, self.points, self.table, period=self.period)
         return replace(self, period=period).with_masses(taken * kept + 1e-30)
 
 

@@ -140,7 +140,7 @@ def unlocked(model: Model, rows: Rows, given: Given) -> Climb:
 
 
 def _deblurred(model: Model, trials: Iterable[Template], rows: Rows, given: Given) -> Model:
-    """Widen the law step by step, with the signal following, until that has twice been no better."""
+    """Widen the law step by step, with the signal following, until that has twice been worse."""
     best, n_worse = None, 0
     for trial in (*model.templates, *trials):
         climb = Climb.at(
@@ -184,7 +184,7 @@ def with_likeliest_eta(model: Model, rows: Rows, given: Given) -> Model:
 
 
 def with_likeliest_lattice(model: Model, rows: Rows, given: Given) -> Model:
-    """Try shifts of whole samples, where they differ from others: for a rough, unstretched signal."""
+    """Try shifts of whole samples, if the signal is unstretched and rough enough to tell."""
     (template,) = model.templates
     is_rough = typical_frequency(template.signal, model.window) > _ROUGH
     is_still = template.eta < _TRIAL_ETAS[1] and not given.eta
