@@ -25,26 +25,31 @@ LOG2_COUNT, GROWTH = 15, (13, 15, 17)
 LAW_SIGNALS, LOG2_COUNT_FOR_LAWS = ("f1", "f2"), 16
 # What is true of the rows, and the distribution that the recovery is told.
 SETTINGS: list[tuple[dict[str, Any], str]] = [
-    *(({"distribution": name}, name) for name in LAWS),
-    ({"normalization": "l2"}, "uniform"),
-    ({"normalization": "l1"}, "uniform"),
-    ({"gain_std": 0.3}, "uniform"),
+    *(({"distribution": name}, "auto") for name in LAWS),
+    ({"normalization": "l2"}, "auto"),
+    ({"normalization": "l1"}, "auto"),
+    ({"gain_std": 0.3}, "auto"),
     ({"distribution": "normal"}, "uniform"),
 ]
 
 
 def results(
-    work: Path, case: Case, log2_count: int, methods: tuple[str, ...], assumed: str = "uniform"
+    work: Path,
+    case: Case,
+    log2_count: int,
+    methods: tuple[str, ...],
+    assumed: str = "auto",
+    threads: int = 1,
 ) -> list[Any]:
-    law = {"distribution": LAWS[assumed], "normalization": case.normalization}
     store = work / f"{case.name}-{log2_count}.zarr"
-    paths = [work / f"{case.name}-{log2_count}-{method}-{assumed}.json" for method in methods]
+    paths = [work / f"{case.name}-{log2_count}-{m}-{assumed}-{threads}.json" for m in methods]
     for method, path in zip(methods, paths, strict=True):
         if not path.exists():
             if not store.exists():
                 daskmra.convert(case.simulate(2**log2_count), store)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                path.write_text(json.dumps(process.submit(measure, store, method, law).result()))
+                job = process.submit(measure, store, method, {"distribution": assumed}, threads)
+                path.write_text(json.dumps(job.result()))
     shutil.rmtree(store, ignore_errors=True)
     return [json.loads(path.read_text()) for path in paths]
 
@@ -64,7 +69,7 @@ def print_head(*names: str) -> None:
 
 
 def accuracy(work: Path, signals: list[str]) -> None:
-    names = ("reproducibility", "η", "warnings", "CPU s", "wall s")
+    names = ("reproducibility", "η", "warnings", "CPU s")
     print_head("signal", "error", "rescaled", "blind", "align and average", *names)
     figure = Figure((12, 1.7 * len(signals)), layout="constrained")
     targeted = []
@@ -76,9 +81,8 @@ def accuracy(work: Path, signals: list[str]) -> None:
         errors = [relative_error(shape, truth) if truth.any() else np.nan for shape in shapes]
         error, scale = error_at_best_scale(shapes[0], truth) if truth.any() else (np.nan, np.nan)
         numbers = [f"{value:.3f}" for value in (*errors, ours["reproducibility"], ours["eta"])]
-        seconds = round(ours["cpu"]), round(ours["wall"])
         numbers.insert(1, f"{error:.3f} ({scale - 1:+.1%})")
-        print_row(signal, *numbers, ", ".join(ours["flags"]), *seconds)
+        print_row(signal, *numbers, ", ".join(ours["flags"]), round(ours["cpu"]))
         targeted += [errors] * (signal in TARGETED)
 
         for shape, method in list(zip(shapes, METHODS, strict=True))[::-1]:
@@ -95,7 +99,7 @@ def accuracy(work: Path, signals: list[str]) -> None:
 def growth(work: Path) -> None:
     print_head("M", "error", "peak MiB", "CPU s")
     for log2_count in GROWTH:
-        (result,) = results(work, Case("f1", run=0), log2_count, ("recover",))
+        (result,) = results(work, Case("f1", run=0), log2_count, ("recover",), threads=2)
         error = relative_error(np.array(result["signal"]), truth_of("f1"))
         print_row(2**log2_count, f"{error:.3f}", round(result["peak_mib"]), round(result["cpu"]))
 

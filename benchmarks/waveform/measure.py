@@ -54,18 +54,17 @@ def align_and_average(store: Path) -> np.ndarray:
     return template
 
 
-def measure(store: Path, method: str, law: dict[str, Any]) -> dict[str, Any]:
-    """Run "recover", "blind" (the same with η = 0) or "average", with two threads."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    with dask.config.set(num_workers=2), warnings.catch_warnings(action="ignore"):
+def measure(store: Path, method: str, options: dict[str, Any], threads: int) -> dict[str, Any]:
+    """Run "recover", "blind" (the same with η = 0) or "average"."""
+    cpu = time.process_time()
+    with dask.config.set(num_workers=threads), warnings.catch_warnings(action="ignore"):
         if method == "average":
             result = xr.Dataset({"signal": ("x", align_and_average(store))})
         else:
-            result = daskmra.recover_signal(store, eta=0 if method == "blind" else None, **law)
+            result = daskmra.recover_signal(store, eta=0 if method == "blind" else None, **options)
     # The peak is read from /proc, since getrusage would count the parent's memory at the fork.
     peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     return {
-        "wall": time.perf_counter() - wall,
         "cpu": time.process_time() - cpu,
         "flags": list(raised_flags(result)) if method != "average" else [],
         "peak_mib": int(peak) / 1024,

@@ -50,19 +50,17 @@ _OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
         "variable (--variable), dim (--dim) and any noise that you gave."
     ),
     "eta_unidentified": (
-        "The rows' spectra do not identify η, so the signal may be blurred or of the wrong "
-        "length. Give eta (--eta) if you know it, or add observations."
+        "These rows do not identify η, so the signal may be blurred or of the wrong length. "
+        "Give eta (--eta) if you know it, or add observations."
     ),
     "poor_fit": (
         "The model does not fit: the rows vary by more than shift, stretch, gain and noise. Look "
-        "for rows that are inverted, reversed or of another signal, or try detrend (--detrend), "
-        "noise (--noise), or another distribution (--distribution) or normalization "
-        "(--normalization)."
+        "for rows that are inverted, reversed or of another signal, which n_classes (--n-classes) "
+        "can part. Or try detrend (--detrend), and check any noise or law that you gave."
     ),
     "wrong_distribution": (
-        "The stretches do not follow the law that was assumed, so η and the result may be far "
-        "off. Give estimate or unbias several, as in distribution=['uniform', 'normal'] "
-        "(--distribution uniform,normal), and use the one of least misfit."
+        "The stretches do not follow the law that was given, so η and the result may be far off. "
+        "Let it be learned, with distribution='auto' (--distribution auto)."
     ),
     "poor_reproducibility": (
         "Two independent halves of the rows do not give the same signal, so it may be made of "

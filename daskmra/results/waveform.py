@@ -1,4 +1,4 @@
-"""Labelling recovered waveforms, and judging them against the power estimate."""
+"""Labelling recovered waveforms."""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from daskmra.inversion.adaptive import SCALES
+from daskmra.inversion.problem import Z_95
 from daskmra.results.provenance import label_name
 from daskmra.results.variables import Axis
+from daskmra.results.waveform_flags import flags_of, missing_energy
 from daskmra.results.waveform_model import (
     ROW_STATISTICS,
     class_variables,
@@ -23,22 +25,12 @@ from daskmra.waveform.guide import Given
 from daskmra.waveform.levels import Levels
 from daskmra.waveform.model import Model, Template
 from daskmra.waveform.noise import Noise
-from daskmra.waveform.scale_law import typical_scales
 from daskmra.waveform.shapes import Real, aligned, resized
 from daskmra.waveform.shift_law import ShiftLaw
 from daskmra.waveform.window import Window
 
-# Halves less alike than this leave the whole with an error above about 0.15.
-REPRODUCIBLE = 0.95
-# The same error, where it is the interval that shows it.
-_IMPRECISE = 1 / 7
-# Beyond chance, the waveform and the power estimate may differ by this much in η and in energy.
-_MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
-# The share of its energy that a short copy may have beyond Nyquist.
-_MOST_ALIASED = 0.01
 # The share of the signal's power that the grid alone may leave in a residual.
 _OWN_ERROR = 0.02
-_Z_95 = 1.959964
 
 _BY_CHANNEL = {
     *("signal", "signal_lower", "signal_upper", "half_signal", "true_signal", "power", "baseline"),
@@ -117,12 +109,14 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
     recovery, n = outcome.recovery or _nothing(outcome, axis.n_samples), axis.n_samples
     model, baseline = recovery.model, recovery.baseline[:, None]
     signals = resized(model.signals, n)
-    errors = np.sqrt(recovery.signal_std**2 + _missing_energy(outcome, signals, axis) / n)
+    errors = np.sqrt(
+        recovery.signal_std**2 + missing_energy(outcome.recovery, outcome.estimate) / n
+    )
     described = [class_variables(template, model, axis.dx) for template in model.templates]
     by_class: dict[str, Any] = {
         "signal": signals + baseline,
-        "signal_lower": signals + baseline - _Z_95 * errors,
-        "signal_upper": signals + baseline + _Z_95 * errors,
+        "signal_lower": signals + baseline - Z_95 * errors,
+        "signal_upper": signals + baseline + Z_95 * errors,
         "half_signal": np.moveaxis(recovery.half_signals, 0, -2),
         "reproducibility": recovery.reproducibility,
         "power": abs(np.fft.rfft(signals + baseline) * axis.dx) ** 2,
@@ -146,7 +140,7 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
         "noise_level_std": recovery.level_std,
         "baseline": recovery.baseline,
         "converged": recovery.converged,
-        **_flags(outcome, signals, errors, axis),
+        **flags_of(outcome.recovery, outcome.estimate, errors),
         **model_variables(model),
     }
     return {True: by_class, False: shared}
@@ -199,64 +193,6 @@ def _nothing(outcome: Outcome, n: int) -> Recovery:
         tells_eta=True,
         rejects_law=False,
     )
-
-
-def _flags(outcome: Outcome, signals: Real, errors: Real, axis: Axis) -> dict[str, bool]:
-    """The estimate's doubts count for as long as the fit leans on it."""
-    estimate, recovery = outcome.estimate, outcome.recovery
-    names = ("eta_unidentified", "noise_unidentified", "wrong_distribution", "poor_fit")
-    flags = dict.fromkeys([*names, "near_nyquist", "poor_reproducibility", "imprecise"], False)
-    if recovery is None:
-        return flags | {"no_signal": True}
-    is_reproducible = bool((recovery.reproducibility >= REPRODUCIBLE).all())
-    shares = np.linalg.norm(errors, axis=(1, 2)) / np.linalg.norm(signals, axis=(1, 2))
-    flags |= {
-        "no_signal": False,
-        "eta_unidentified": not recovery.tells_eta,
-        "wrong_distribution": recovery.rejects_law,
-        "near_nyquist": any(map(_reaches_nyquist, recovery.model.templates)),
-        "poor_reproducibility": not is_reproducible,
-        "imprecise": is_reproducible and bool(shares.max() > _IMPRECISE),
-    }
-    if estimate is not None and recovery.is_guided and not estimate["no_signal"]:
-        flags["eta_unidentified"] &= bool(estimate["eta_unidentified"])
-        flags["poor_fit"] = is_reproducible and _fits_poorly(
-            recovery, signals[0, 0], estimate, axis
-        )
-        for name in ("noise_unidentified", "wrong_distribution", "poor_fit", "near_nyquist"):
-            flags[name] |= bool(estimate[name])
-    return flags
-
-
-def _missing_energy(outcome: Outcome, signals: Real, axis: Axis) -> float:
-    """Return what the waveform lacks of the estimate's energy, beyond chance.
-
-    Faint tails show in the rows' power, though no row may tell their phase.
-    """
-    estimate, recovery = outcome.estimate, outcome.recovery
-    if estimate is None or recovery is None or not recovery.is_guided:
-        return 0.0
-    power, noise = (estimate[name].values[1:] for name in ("power", "noise_power"))
-    found = abs(np.fft.rfft(signals[0, 0])[1:] * axis.dx) ** 2
-    chance = np.sqrt(np.sum((noise + power)[power > 0] ** 2) / outcome.n_rows)
-    missing = max(float(power.sum() - found.sum() - _Z_95 * chance), 0.0)
-    return 2 * missing / (axis.n_samples * axis.dx**2)
-
-
-def _reaches_nyquist(template: Template) -> bool:
-    """Say whether the shorter copies of a signal lose a notable part of it."""
-    power = (abs(np.fft.rfft(template.signal)[:, 1:]) ** 2).sum(axis=0)
-    shortest = typical_scales(template.scales, template.eta, 10)[0]
-    return bool(power[int(shortest * power.size) :].sum() > _MOST_ALIASED * power.sum())
-
-
-def _fits_poorly(recovery: Recovery, signal: Real, estimate: xr.Dataset, axis: Axis) -> bool:
-    """Rows that share a spectrum but not a waveform average to less energy than each one holds."""
-    fitted = estimate["residual"].notnull().values & (estimate["frequency"].values > 0)
-    energy = abs(np.fft.rfft(signal) * axis.dx) ** 2 @ fitted
-    likeliest, least = (estimate[name].values @ fitted for name in ("power", "power_lower"))
-    gap = abs(recovery.model.templates[0].eta - estimate["eta"]) - 3 * estimate["eta_std"]
-    return bool(energy < min(least, (1 - _MOST_ENERGY_LOST) * likeliest) or gap > _MOST_ETA_GAP)
 
 
 def _sample_coords(opened: Observations, samples: str, axis: Axis) -> dict[str, xr.Variable]:

@@ -29,6 +29,11 @@ from daskmra.waveform.shapes import (
 
 # Errors drawn to find their variance at each sample. More make the interval smoother.
 _DRAWS = 128
+# In units of the noise, the power from which a cell may hide some signal. Lower widens the interval
+# where there is none; higher misses faint parts.
+_UNSEEN = 1.4
+# The error of the overall scale that no number of rows removes, as a share of η.
+_SCALE_BIAS = 0.015
 # A small η is identified if the rows would plainly show this one.
 _PLAIN_ETA = 0.15
 
@@ -162,9 +167,9 @@ def _standard_error(
     """
     (template, tally), frame = part, prior.frame
     # Cells that the prior holds to 0 may still have what is found in them above the noise.
-    unseen = np.minimum(prior.noise * np.maximum(prior.found - 1, 0), prior.ceiling)
+    unseen = np.minimum(prior.noise * np.maximum(prior.found - _UNSEEN, 0), prior.ceiling)
     kept = prior.variance / (prior.variance + prior.noise)
-    cells = kept**2 * prior.noise + (1 - kept) ** 2 * np.maximum(unseen, prior.variance)
+    cells = kept**2 * prior.noise + (1 - kept) ** 2 * unseen
     white = np.random.default_rng(0).standard_normal((_DRAWS, *template.signal.shape))
     errors = prior.coloured(filtered(frame.multiply(white, np.sqrt(cells)), prior.in_band))
     width = max(1 / (2 * template.band), 1)
@@ -173,7 +178,7 @@ def _standard_error(
 
     information = max(tally.products[Score.U, Score.U], 0.15 * tally.count, 1)
     stretch = derivative(centred) * positions(template.period)
-    variance += template.eta**2 / information * stretch**2
+    variance += template.eta**2 * (1 / information + _SCALE_BIAS**2) * stretch**2
 
     disagreement = ((halves[0] - halves[1]) / 2) ** 2
     return np.sqrt(np.maximum(variance, gaussian_filter(disagreement, (0, width), mode="wrap")))

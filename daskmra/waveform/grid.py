@@ -44,7 +44,9 @@ class Grid:
         snr = max(window.snr(template.signal), 1e-9)
         distance = min(max(_DEVIATIONS / math.sqrt(snr), _FINEST), _COARSEST)
         distance *= 1.5 if rough else 1
-        deviations, probabilities, resolved = np.zeros(1), np.ones(1), True
+        deviations: Real = np.zeros(1)
+        probabilities: Real = np.ones(1)
+        resolved = True
         if template.eta > 0:
             low, high = template.scales.quantile_function(template.eta)(
                 np.array([_RARE, 1 - _RARE])

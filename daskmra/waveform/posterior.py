@@ -32,7 +32,8 @@ class Posterior:
     def __init__(self, model: Model, sheets: Sequence[Sheet], rows: Batch) -> None:
         self.model, self.sheets, self.rows = model, sheets, rows
         self.overlaps = [sheet.overlaps(rows.spectra) for sheet in sheets]
-        self.levels, self._added_variance = np.ones(1), np.zeros(1)
+        self.levels: Real = np.ones(1)
+        self._added_variance: Real = np.zeros(1)
         self._odds, self._peak = self._log_odds()
         self.left = rows.energy - 2 * self._peak
         if model.levels.reliability:
