@@ -1,12 +1,13 @@
 """Rows with the troubles of real recordings, made in plain NumPy."""
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 N_SAMPLES, DX, ETA, NOISE_STD = 1024, 1 / 32, 0.15, 3.0
-_MOST_SHIFT = 96 * DX
+_MOST_SHIFT, _LOCKED_STD, _EMPTY_SHARE = 96 * DX, 4 * DX, 0.2
 # The lognormal law with this log-sd has a skewness of 1.5.
 _SKEWED = stats.lognorm(0.4435)
 
@@ -30,6 +31,17 @@ TROUBLES = {
 }
 
 
+@dataclass(frozen=True)
+class Drawn:
+    """Rows, the signal at a mean square of 1, and how each row holds it. Shifts are in samples."""
+
+    rows: np.ndarray
+    signal: np.ndarray
+    shifts: np.ndarray
+    scales: np.ndarray
+    artefacts: np.ndarray
+
+
 def troubled_rows(
     signal: Callable[[np.ndarray], np.ndarray],
     troubles: Collection[str],
@@ -38,13 +50,29 @@ def troubled_rows(
     n_samples: int = N_SAMPLES,
     noise_std: float = NOISE_STD,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return rows of the signal, scaled to a mean square of 1, and its true power spectrum."""
+    """Return rows of the signal, and its true power spectrum."""
+    drawn = draw_rows(signal, troubles, n_rows, seed, n_samples, noise_std)
+    return drawn.rows, np.abs(np.fft.rfft(drawn.signal) * DX) ** 2
+
+
+def draw_rows(
+    signal: Callable[[np.ndarray], np.ndarray],
+    troubles: Collection[str],
+    n_rows: int,
+    seed: int,
+    n_samples: int = N_SAMPLES,
+    noise_std: float = NOISE_STD,
+) -> Drawn:
     random = np.random.default_rng(seed)
     x = (np.arange(n_samples) - n_samples // 2) * DX
     unit = np.sqrt(np.mean(signal(x) ** 2))
     scales = 1 + ETA * _standard_stretches(troubles, n_rows, random)[:, None]
     shifts = _MOST_SHIFT * n_samples / N_SAMPLES * random.uniform(-1, 1, (n_rows, 1))
+    if "locked" in troubles:
+        shifts = random.normal(0, _LOCKED_STD, (n_rows, 1))
     rows = signal((x - shifts) / scales) / unit
+    if "empty rows" in troubles:
+        rows *= random.random((n_rows, 1)) > _EMPTY_SHARE
     if "height follows length" in troubles:
         rows *= scales**0.8
     if "varying gain" in troubles:
@@ -54,10 +82,14 @@ def troubled_rows(
         cycles = round(n_samples * random.uniform(0.03, 0.25)) + random.uniform(0.2, 0.8)
         phases = random.uniform(0, 2 * np.pi, (n_rows, 1))
         rows += np.cos(2 * np.pi * cycles * np.arange(n_samples) / n_samples + phases)
+    artefacts = np.zeros(n_rows, bool)
     if "artefacts" in troubles:
         for row in random.choice(n_rows, n_rows // 100, replace=False):
             rows[row] += noise_std * random.uniform(10, 33) * _artefact(n_samples, random)
-    return rows.astype(np.float32), np.abs(np.fft.rfft(signal(x) / unit) * DX) ** 2
+            artefacts[row] = True
+    return Drawn(
+        rows.astype(np.float32), signal(x) / unit, shifts[:, 0] / DX, scales[:, 0], artefacts
+    )
 
 
 def _standard_stretches(

@@ -10,7 +10,7 @@ import numpy as np
 
 import daskmra
 from benchmarks.accuracy.cases import recordings_folder
-from benchmarks.accuracy.troubled_rows import DX, troubled_rows
+from benchmarks.accuracy.troubled_rows import draw_rows
 from benchmarks.accuracy.troubles import SIGNALS
 from benchmarks.peers import scores
 from benchmarks.peers.fit import Fit
@@ -49,21 +49,12 @@ def cases() -> dict[str, Callable[[int | None], Case]]:
 def _simulated(
     name: str, noise_std: float, troubles: tuple[str, ...], most_rows: int | None
 ) -> Case:
-    shape, arguments = SIGNALS["held out"][name], {}
-
-    # `troubled_rows` does not return its draws, but they show in where it evaluates the signal.
-    def signal(x: np.ndarray) -> np.ndarray:
-        arguments[x.ndim] = x
-        return shape(x)
-
     seed = zlib.crc32(f"{name} {noise_std} {troubles}".encode())
-    rows, _ = troubled_rows(signal, troubles, N_ROWS, seed, N_SAMPLES, noise_std)
+    drawn = draw_rows(SIGNALS["held out"][name], troubles, N_ROWS, seed, N_SAMPLES, noise_std)
     kept = _evenly(N_ROWS, most_rows)
-    x, warped = arguments[1], arguments[2][kept]
-    scales = DX / (warped[:, 1:2] - warped[:, :1])
-    template = shape(x) / np.sqrt(np.mean(shape(x) ** 2))
-    truth = Fit(template[None], scales * (x - warped[:, :1]) / DX)
-    return Case(rows[kept, None].astype(float), partial(scores.against_truth, truth=truth))
+    x = np.arange(N_SAMPLES) - N_SAMPLES // 2
+    truth = Fit(drawn.signal[None], drawn.scales[kept, None] * x - x[0] + drawn.shifts[kept, None])
+    return Case(drawn.rows[kept, None].astype(float), partial(scores.against_truth, truth=truth))
 
 
 def _eeg_with_reaction_times(path: Path, most_rows: int | None) -> Case:
