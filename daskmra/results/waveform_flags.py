@@ -28,8 +28,9 @@ _MOST_ALIASED = 0.01
 # Shifts that turn the signal by fewer radians leave it in the average. The rows' power may then be
 # mostly their background's, and is no test of the waveform.
 _LOCKED = 1.5
-# More empty rows than this are beyond the estimate's model.
-_FEW_EMPTY = 0.02
+# The estimate is misled by a larger share of empty rows or of artefacts that it kept, and by noise
+# whose level varies this much more than it found. A blend of signals passes for less.
+_FEW_ROWS, _MOST_UNSEEN_LEVELS = 0.005, 0.25
 
 
 def flags_of(
@@ -79,16 +80,18 @@ def missing_energy(recovery: Recovery | None, estimate: xr.Dataset | None) -> fl
 
 
 def _describes(estimate: xr.Dataset, recovery: Recovery) -> bool:
-    """Say whether the estimate should be of this very signal."""
+    """Say whether the estimate should be of this very signal, and met nothing that misleads it."""
     model, first = recovery.model, recovery.model.templates[0]
-    is_plain = model.signals.shape[:2] == (1, 1) and model.empty_share < _FEW_EMPTY
-    is_locked = first.shift_std * typical_frequency(first.signal, model.window) < _LOCKED
     is_classic = not first.eta and float(estimate["eta"]) > _MOST_ETA_GAP
-    return (
-        is_plain
-        and not (estimate["no_signal"] or is_classic)
-        and (recovery.is_guided or not is_locked)
-    )
+    if estimate["no_signal"] or is_classic or model.signals.shape[:2] != (1, 1):
+        return False
+    missed = (recovery.n_outliers - int(estimate["n_outliers"])) / int(estimate["n_observations"])
+    unseen_levels = recovery.level_std - float(estimate["noise_level_std"])
+    if max(model.empty_share, missed) > _FEW_ROWS or unseen_levels > _MOST_UNSEEN_LEVELS:
+        return False
+    is_locked = first.shift_std * typical_frequency(first.signal, model.window) < _LOCKED
+    floor = estimate["noise_power"].values[_fitted(estimate)]
+    return recovery.is_guided or bool(not is_locked and floor.max() < 1.01 * floor.min())
 
 
 def _fitted(estimate: xr.Dataset) -> np.ndarray:

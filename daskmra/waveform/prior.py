@@ -28,6 +28,8 @@ _CERTAIN = 7.0
 # Power above this is hardly smoothed. Higher lets a strong cell spare the noise in more of its
 # neighbours; lower cuts into the signal's skirts.
 _STRONG = 20.0
+# The share of the power estimate's energy that a signal may lack by chance.
+_SHORT_OF_ENERGY = 0.035
 # Where the power estimate is zero, the signal may still have this share of its peak.
 _UNSEEN_POWER = 1e-3
 # This much of a cell's variance is shared evenly among the components, since their order comes
@@ -62,16 +64,22 @@ class Prior:
         """Give each cell the power that an unregularised step finds there above its noise."""
         information = Information.measured(template, tally, model.window)
         estimate = information.estimate(template.signal, tally.gradient)
-        prior = cls.around(
-            mixed(template.signal, information.root), estimate, information, template
-        )
+        # The rest of the energy is in tails, which grow only outward from the strong cells.
+        is_short = model.guide is not None and _lacks_energy(template, model.guide)
+        known, strong = mixed(template.signal, information.root), np.inf if is_short else _STRONG
+        prior = cls.around(known, estimate, information, template, strong)
         if model.guide is None:
             return prior
         return replace(prior, ceiling=_ceiling(model.guide, prior, model.window.n_samples))
 
     @classmethod
     def around(
-        cls, known: Real, estimate: Real, information: Information, template: Template
+        cls,
+        known: Real,
+        estimate: Real,
+        information: Information,
+        template: Template,
+        strong: float = _STRONG,
     ) -> "Prior":
         """Take two whitened signals: a shrunk one, which chooses the cells, and a raw one."""
         estimate = filtered(estimate, template.in_band)
@@ -80,9 +88,9 @@ class Prior:
         rows = frame.at_frequencies(information.rows, template.period)
         noise = 1 / np.outer(frame.at_times(information.seen), rows)
         ratios = frame.power(turn @ estimate) / noise
-        faint = gaussian_filter(np.minimum(ratios, _STRONG), (0, 1.5, 1), mode="mirror")
-        strong = gaussian_filter(np.maximum(ratios - _STRONG, 0), (0, 0.5, 0.5), mode="mirror")
-        return cls(frame, information, turn, noise, faint + strong, template.in_band)
+        faint = gaussian_filter(np.minimum(ratios, strong), (0, 1.5, 1), mode="mirror")
+        rest = gaussian_filter(np.maximum(ratios - strong, 0), (0, 0.5, 0.5), mode="mirror")
+        return cls(frame, information, turn, noise, faint + rest, template.in_band)
 
     @cached_property
     def variance(self) -> Real:
@@ -174,6 +182,11 @@ def _components(known: Real, estimate: Real) -> Real:
     held, whole = gaussian_filter1d((abs(spectra) ** 2).sum(axis=1), 2)
     kept = spectra[1] * np.sqrt(np.minimum(held / (whole + 1e-12), 1))
     return np.linalg.eigh((kept @ kept.conj().T).real)[1][:, ::-1].T
+
+
+def _lacks_energy(template: Template, guide: Guide) -> bool:
+    energy = template.period * template.signal.var()
+    return bool(energy < (1 - _SHORT_OF_ENERGY) * 2 * guide.power.sum())
 
 
 def _ceiling(guide: Guide, prior: Prior, n_samples: int) -> Real:

@@ -1,97 +1,146 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from scipy.special import logsumexp
 
 from daskmra.dilations import Dilations
-from daskmra.waveform.grid import Grid
-from daskmra.waveform.guide import Guide
-from daskmra.waveform.likelihood import Model, spectra_of
+from daskmra.waveform.copies import Copies
+from daskmra.waveform.frame import Frame
+from daskmra.waveform.guide import Given, Guide
+from daskmra.waveform.levels import Levels
+from daskmra.waveform.likelihood import weigh
+from daskmra.waveform.model import Model, Template
+from daskmra.waveform.noise import Noise, summed_covariance
 from daskmra.waveform.passes import Selection
-from daskmra.waveform.prior import Frame
+from daskmra.waveform.posterior import Posterior
 from daskmra.waveform.scaling import Rescaling
 from daskmra.waveform.shapes import Stretcher, aligned, filtered, stretched
-from tests.waveform.truth import N, X, copies, observe, pulse
+from daskmra.waveform.shift_law import ShiftLaw
+from daskmra.waveform.window import Window
+from tests.waveform.truth import N, X, observe, pulse
 
-ETA, NOISE_STD = 0.2, 1.5
-NUISANCES = [(0.3, None), (0, "linear"), (0.3, "linear")]
+ETA = 0.2
+# Noise on two channels, where the second also follows the first: y(x) = A·y(x − 1) + white.
+FEEDBACK = np.array([[0.7, 0.0], [0.4, -0.3]])
+# Channels, feedback, period, trends, gain_std, exponent.
+SETTINGS = [
+    (1, 0, N, 1, 0, 0),
+    (1, 0, N, 2, 0.3, -0.5),
+    (1, 1, N, 1, 0, -1),
+    (1, 1, 96, 1, 0.3, 0),
+    (2, 1, 96, 2, 0, 0.8),
+    (2, 1, N, 1, 0.3, 0),
+]
 
 
-def model_of(
-    distribution="uniform", normalization="linf", noise_std=NOISE_STD, gain_std=0, detrend=None
-):
-    power = abs(np.fft.rfft(pulse(X))) ** 2
-    guide = Guide.of(
-        N,
-        power,
-        power,
-        np.full(power.size, N * noise_std**2),
-        eta=ETA,
-        eta_std=0.01,
-        gain_std=gain_std,
-        detrend=detrend,
-        dilations=Dilations.of(distribution, normalization),
+def lags_of(feedback, count, variance=2.0):
+    first = scipy.linalg.solve_discrete_lyapunov(feedback, variance * np.eye(len(feedback)))
+    return np.array([np.linalg.matrix_power(feedback, lag) @ first for lag in range(count)])
+
+
+def signal_at(x, n_channels):
+    return np.stack([pulse(x - 2 * channel) for channel in range(n_channels)], axis=-2)
+
+
+def model_of(n_channels=1, feedback=0, period=N, n_trends=1, gain_std=0, exponent=0, **more):
+    lags = lags_of(
+        feedback * FEEDBACK[:n_channels, :n_channels], 1 + feedback, more.get("variance", 2)
     )
-    signal = pulse(X) / guide.unit
-    return Model(signal, ETA, Grid.resolving(signal, ETA, guide), guide)
+    template = Template(
+        signal=signal_at(np.arange(period) - period // 2, n_channels),
+        band=0.35,
+        eta=ETA,
+        scales=Dilations.of(more.get("law", "uniform")),
+        # In a longer circle, most copies are cut by the window's end.
+        shifts=ShiftLaw(N) if period == N else ShiftLaw.normal(period, 28, 5),
+        exponent=exponent,
+        gain_std=gain_std,
+    )
+    window = Window(N, period, n_trends, Noise(lags))
+    return Model(templates=(template,), window=window, levels=Levels(N, np.inf)).gridded()
 
 
-@pytest.mark.parametrize(("normalization", "exponent"), [("linf", 0), ("l2", -0.5), ("l1", -1)])
-def test_the_likelihood_is_the_plain_sum_over_copies(normalization, exponent):
-    model, rows = model_of(normalization=normalization), observe(7, noise_std=NOISE_STD)
-    grid, terms = model.grid, []
-    for deviation, share, count in zip(
-        grid.deviations, grid.probabilities, grid.n_shifts, strict=True
-    ):
-        shown = copies(np.full(count, 1 + ETA * deviation), np.arange(count) * N / count, exponent)
-        shown -= shown.mean(axis=1, keepdims=True)
-        fits = (rows @ shown.T - (shown**2).sum(axis=1) / 2) / NOISE_STD**2
-        terms.append(logsumexp(fits, axis=1) + np.log(share / count))
-    for with_gradient in (True, False):
-        found = model.weigh(spectra_of(rows, model.guide), with_gradient=with_gradient)
-        assert found.log_likelihood == pytest.approx(logsumexp(terms, axis=0).sum(), rel=1e-3)
+def rows_for(model, count):
+    n_channels, random = model.window.noise.n_channels, np.random.default_rng(0)
+    signals = signal_at(X - random.normal(27, 4, (count, 1)), n_channels)
+    return (
+        1.3 * signals + random.normal(0, 1.5, signals.shape) + 5 * X * (model.window.n_trends - 1)
+    )
 
 
-@pytest.mark.parametrize(("gain_std", "detrend"), NUISANCES)
-def test_gain_and_drift_are_integrated_out(gain_std, detrend):
-    model = model_of(gain_std=gain_std, detrend=detrend)
-    rows, grid = 1.3 * observe(7, noise_std=NOISE_STD), model.grid
-    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-    gains, terms = (1 + gain_std * nodes)[:, None, None], []
-    for deviation, share, count in zip(
-        grid.deviations, grid.probabilities, grid.n_shifts, strict=True
-    ):
-        shown = copies(np.full(count, 1 + ETA * deviation), np.arange(count) * N / count)
-        shown = scipy.signal.detrend(shown, type=detrend or "constant")
-        fits = (gains * rows @ shown.T - gains**2 * (shown**2).sum(axis=1) / 2) / NOISE_STD**2
-        odds = share / count * weights[:, None, None] / weights.sum()
-        terms.append(logsumexp(fits, axis=(0, 2), b=odds))
-    found = model.weigh(spectra_of(rows + (5 * X if detrend else 0), model.guide))
-    assert found.log_likelihood == pytest.approx(logsumexp(terms, axis=0).sum(), rel=5e-3)
+def log_ratios(model, rows):
+    sheets = Copies(model.templates[0], model.window).sheets
+    return Posterior(model, sheets, model.window.prepare(rows)).log_ratio
 
 
-@pytest.mark.parametrize(("gain_std", "detrend"), [(0, None), *NUISANCES])
-def test_the_gradient_is_the_slope_of_the_likelihood(gain_std, detrend):
-    model = model_of(gain_std=gain_std, detrend=detrend)
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_likelihood_is_the_plain_sum_over_copies_and_gains(setting):
+    n_channels, feedback, period, n_trends, gain_std, exponent = setting
+    model = model_of(*setting)
+    lags = lags_of(feedback * FEEDBACK[:n_channels, :n_channels], N)
+    pairs = [(c, d) for c in range(n_channels) for d in range(n_channels)]
+    blocks = [scipy.linalg.toeplitz(lags[:, c, d], lags[:, d, c]) for c, d in pairs]
+    precision = np.linalg.inv(
+        np.block([blocks[i::][:n_channels] for i in range(0, len(pairs), n_channels)])
+    )
+    trends = precision @ np.kron(np.eye(n_channels), np.vander(X, n_trends))
+    precision -= trends @ np.linalg.solve(trends.T @ np.linalg.solve(precision, trends), trends.T)
+
+    rows, terms = rows_for(model, 7), [np.full(7, np.log(model.empty_share))]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    gains = (1 + gain_std * nodes)[:, None, None]
+    for sheet in Copies(model.templates[0], model.window).sheets:
+        for scale, prior in zip(sheet.scales, sheet.prior, strict=True):
+            x = (X - sheet.shifts[:, None] + period / 2) % period - period / 2
+            shown = scale**exponent * signal_at(x / scale, n_channels).reshape(len(x), -1)
+            overlaps = rows.reshape(7, -1) @ precision @ shown.T
+            fits = gains * overlaps - gains**2 * np.vecdot(shown @ precision, shown) / 2
+            odds = (1 - model.empty_share) * prior * weights[:, None, None] / weights.sum()
+            terms.append(logsumexp(fits, axis=(0, 2), b=odds))
+    np.testing.assert_allclose(log_ratios(model, rows), logsumexp(terms, axis=0), atol=0.02)
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_gradient_is_the_slope_of_the_likelihood(setting):
+    model = model_of(*setting)
     # Away from the summit, where the slope would be lost in rounding.
-    model = replace(model, signal=model.signal[::-1])
-    spectra = spectra_of(observe(300, noise_std=NOISE_STD), model.guide)
-    step = 0.01 * filtered(np.random.default_rng(1).standard_normal(N), model.guide.in_band)
-    up, down = (replace(model, signal=model.signal + s).weigh(spectra) for s in (step, -step))
-    slope = (up.log_likelihood - down.log_likelihood) / 2
-    assert model.weigh(spectra).gradient @ step == pytest.approx(slope, rel=0.01)
+    model, rows = model.with_signals(model.signals[..., ::-1]), rows_for(model, 200)
+    white = np.random.default_rng(1).standard_normal(model.signals.shape)
+    step = 0.005 * filtered(white, model.templates[0].in_band)
+    up, down = (
+        log_ratios(model.with_signals(model.signals + s), rows).sum() for s in (step, -step)
+    )
+    (evidence,) = weigh(model, [model.window.prepare(rows)])
+    assert np.vdot(evidence.gradient, step) == pytest.approx((up - down) / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("n_trends", [1, 2])
+def test_noise_is_learned_beside_offsets_with_its_order_and_its_spectrum(n_trends):
+    random = np.random.default_rng(0)
+    rows = scipy.signal.lfilter([1], [1, -0.6, 0.3], random.normal(size=(3000, 1, 300)))[..., -128:]
+    rows = rows + (random.normal(0, 9, (3000, 1, n_trends)) @ np.vander(np.arange(128), n_trends).T)
+    noise = Noise.fitted(summed_covariance(rows, np.full(3000, 1 / 3000), n_trends), 3000, 128)
+    response = scipy.signal.freqz([1], [1, -0.6, 0.3], 65, include_nyquist=True)[1]
+    assert noise.order == 2
+    np.testing.assert_allclose(noise.power(128)[0], abs(response) ** 2, rtol=0.05)
 
 
 @pytest.mark.parametrize(
     ("law", "kurtosis"), [("uniform", 1.8), ("triangular", 2.4), ("normal", 3.0)]
 )
 def test_the_grid_of_scales_has_the_moments_of_its_law(law, kurtosis):
-    grid = model_of(law).grid
+    grid = model_of(law=law).templates[0].grid
     mean, variance, fourth = (grid.probabilities @ grid.deviations**k for k in (1, 2, 4))
     assert (mean, variance) == pytest.approx((0, 1), abs=1e-9)
     assert fourth == pytest.approx(kurtosis, rel=0.2)
+
+
+def test_moving_a_signals_centre_leaves_the_rows_as_likely():
+    model = model_of(period=96)
+    rows, moved = rows_for(model, 20), model.with_templates(model.templates[0].moved(6.5))
+    assert moved.templates[0].shifts.mean == pytest.approx(34.5, abs=0.01)
+    assert log_ratios(moved, rows).mean() == pytest.approx(log_ratios(model, rows).mean(), abs=0.1)
 
 
 @pytest.mark.parametrize("n", [64, 65])
@@ -131,10 +180,13 @@ def test_the_halves_share_no_row_and_span_the_data(n_rows):
 def test_the_guides_eta_holds_unless_it_is_unsure_or_plainly_wrong(
     true_eta, eta_std, follows_the_rows
 ):
-    model = model_of(noise_std=0.5)
-    model = replace(model, guide=replace(model.guide, eta_std=eta_std))
+    model, law = model_of(variance=0.25), Dilations.of()
+    known = {"eta": ETA, "scales": law, "exponent": 0, "gain_std": 0, "levels_vary": False}
+    guide = Guide(power=None, band=0.35, noise=model.window.noise, eta_std=eta_std, **known)
     scales = 1 + true_eta * np.sqrt(3) * np.linspace(-1, 1, 2000)
     rows = observe(2000, noise_std=0.5, draw=lambda random, count: scales)
-    spread = Rescaling.wanted(model, model.weigh(spectra_of(rows, model.guide))).spread
+    (evidence,) = weigh(model, [model.window.prepare(rows[:, None])])
+    given = Given(eta=None, noise=None, dilations=law)
+    spread = Rescaling.wanted(model.templates[0], evidence.tallies[0], given, guide).spread
     assert (spread > 1.003) == follows_the_rows
     assert 0.999 < spread < true_eta / ETA

@@ -1,0 +1,93 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskmra
+from daskmra import DaskmraError
+from daskmra.waveform import passes
+from tests.waveform.truth import observe
+
+# Saves after every step, and never finishes a pass over all the rows.
+STALLING = """
+import sys, time
+import daskmra
+from daskmra.waveform import journal, passes
+
+journal.SECONDS_BETWEEN_SAVES = -1
+weigh = passes.Passes.weigh
+
+def stall(self, selection, *more):
+    if selection.half is None:
+        print("stalled", flush=True)
+        time.sleep(600)
+    return weigh(self, selection, *more)
+
+passes.Passes.weigh = stall
+daskmra.recover_signal(sys.argv[1], checkpoint=sys.argv[2])
+"""
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("resumed") / "rows.zarr"
+    daskmra.convert(observe(200, noise_std=0.3), path, chunk_rows=50)
+    return path
+
+
+@pytest.fixture(scope="module")
+def unbroken(store):
+    return daskmra.recover_signal(store)
+
+
+@pytest.fixture
+def weighed(monkeypatch):
+    """The half that each pass reads, or None for all the rows."""
+    halves, weigh = [], passes.Passes.weigh
+
+    def counted(self, selection, *more):
+        halves.append(selection.half)
+        return weigh(self, selection, *more)
+
+    monkeypatch.setattr(passes.Passes, "weigh", counted)
+    return halves
+
+
+def test_a_killed_recovery_resumes_to_the_same_bits(store, unbroken, weighed, cli, tmp_path):
+    command = [sys.executable, "-c", STALLING, str(store), str(tmp_path / "progress")]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline() == "stalled\n"
+        process.kill()
+    cli("recover", store, "--checkpoint", tmp_path / "progress", "-o", tmp_path / "found.nc")
+    xr.testing.assert_equal(daskmra.load(tmp_path / "found.nc"), unbroken)
+    assert set(weighed) == {None}
+
+
+def test_an_interrupt_loses_no_finished_pass(store, unbroken, weighed, monkeypatch, tmp_path):
+    with monkeypatch.context() as patch:
+        patch.setattr("daskmra.waveform.recovery.answer_from", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            daskmra.recover_signal(store, checkpoint=tmp_path)
+    assert None in weighed
+    weighed.clear()
+    xr.testing.assert_equal(daskmra.recover_signal(store, checkpoint=tmp_path), unbroken)
+    assert not weighed
+
+
+def test_a_checkpoint_of_other_rows_or_options_is_refused_and_kept(store, tmp_path):
+    rows = daskmra.open_observations(store).values
+    daskmra.recover_signal(rows, checkpoint=tmp_path)
+    for other, options, words in [
+        (rows[:150], {}, "is of other data: shape"),
+        (1.01 * rows, {}, "the rows have changed"),
+        (-rows, {}, "the rows have changed"),
+        (rows, {"seed": 1}, "other options: seed=0 and not 1"),
+    ]:
+        with pytest.raises(DaskmraError, match=words):
+            daskmra.recover_signal(other, checkpoint=tmp_path, **options)
+    daskmra.recover_signal(rows, checkpoint=tmp_path)
+    (tmp_path / "recovery.npz").write_bytes(np.ones(9).tobytes())
+    with pytest.raises(DaskmraError, match=r"recovery\.npz in .* is damaged"):
+        daskmra.recover_signal(rows, checkpoint=tmp_path)
