@@ -21,9 +21,9 @@ _LEAST_VARIANCE = 1e-5
 # Above this signal-to-noise ratio the rows' own scales tell η better than their power does, and the
 # estimate counts for less and less.
 _ALIGNS_ROWS = 25.0
-# The median second difference of a jagged log spectrum: in sds of chance, and at the least. Lower
-# ones take the curve of coloured noise for a signal.
-_JAGGED, _LEAST_JAG = 2.0, 0.04
+# The median second difference of a jagged log spectrum, in sds of chance: the first, and the second
+# over the root of the bins. And the least such. Lower ones take coloured noise for a signal.
+_JAGGED, _JAGGED_BY_LUCK, _LEAST_JAG = 1.2, 3.0, 0.04
 # An estimate's floor is smooth already. Lags are kept as if it came from this many rows.
 _AMPLE_ROWS = 10_000
 
@@ -35,8 +35,6 @@ def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
         _per_sample(estimate[name], axis) / unit**2
         for name in ("power", "power_lower", "noise_power")
     )
-    if given.noise is None and not given.eta and (classic := _classic(estimate, given, unit)):
-        return classic
     if not power[1 : (axis.n_samples + 1) // 2].any():
         return None
     power, band = power_in_band(power, lower, axis.n_samples)
@@ -45,13 +43,12 @@ def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
     if estimate["distribution_learned"] and estimate["scale_density"].sum() > 0:
         scales = ScaleTable.of(estimate["scale"].values, estimate["scale_density"].values)
     snr = 2 * float(np.sum(power[1:] / (floor[1:] + 1e-4 * power.max())))
-    is_sure = eta_std > 0 and not (estimate["poor_fit"] or estimate["eta_unidentified"])
     return Guide(
         power=power,
         band=band,
         noise=_noise_of(floor[None], _AMPLE_ROWS, axis),
         eta=min(eta, 0.99 * scales.eta_limit) if given.eta is None else given.eta,
-        eta_std=eta_std * max(snr / _ALIGNS_ROWS, 1) if is_sure else math.inf,
+        eta_std=eta_std * max(snr / _ALIGNS_ROWS, 1) if _is_sure(estimate) else math.inf,
         scales=scales,
         exponent=float(estimate["amplitude_exponent"]),
         gain_std=float(estimate["gain_std"]),
@@ -59,21 +56,29 @@ def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
     )
 
 
-def _classic(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
-    """Return the guide for an unstretched signal in white noise, if the mean power is jagged.
+def is_jagged(estimate: xr.Dataset, given: Given) -> bool:
+    """Say whether the mean power is jagged, and the estimate has no plain account of that.
 
-    A signal that fills the window makes it so, and the estimate may take that for coloured noise.
-    Noise is smooth but for a few lines, and so is a stretched signal.
+    A signal that fills the window makes it so, and may be taken for coloured noise. Noise is smooth
+    but for a few lines, and so is a stretched signal.
     """
+    used = slice(1, (Axis.of(estimate).n_samples + 1) // 2)
+    mean, floor = (estimate[name].values[used] for name in ("screened_power", "noise_power"))
+    is_plain = _is_sure(estimate) and floor.max() < 1.01 * floor.min()
+    if given.noise is not None or given.eta or is_plain or mean.min() <= 0:
+        return False
+    chance = math.sqrt(6 / int(estimate["n_observations"])) * (
+        1 + float(estimate["noise_level_std"])
+    )
+    least = max(chance * (_JAGGED + _JAGGED_BY_LUCK / math.sqrt(mean.size)), _LEAST_JAG)
+    return bool(np.median(abs(np.diff(np.log(mean), 2))) > least)
+
+
+def classic_guide(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
+    """Return the guide for an unstretched signal in white noise, from the mean power alone."""
     axis = Axis.of(estimate)
     mean = _per_sample(estimate["screened_power"], axis) / unit**2
-    bins = mean[1 : (axis.n_samples + 1) // 2]
-    chance = math.sqrt(6 / int(estimate["n_observations"]))
-    if bins.min() <= 0 or np.median(abs(np.diff(np.log(bins), 2))) < max(
-        _JAGGED * chance, _LEAST_JAG
-    ):
-        return None
-    floor = np.quantile(bins, 0.1)
+    floor = np.quantile(mean[1:], 0.1)
     excess = np.maximum(mean - floor, 0)
     power, band = power_in_band(excess, excess, axis.n_samples)
     return Guide(
@@ -115,6 +120,12 @@ def strength_of(estimate: xr.Dataset) -> float:
     """Return the signal-to-noise ratio that an estimate is sure of."""
     lower, floor = (estimate[name].values[1:] for name in ("power_lower", "noise_power"))
     return float(np.sum(lower / (floor + 1e-4 * lower.max() + 1e-300)))
+
+
+def _is_sure(estimate: xr.Dataset) -> bool:
+    return bool(
+        estimate["eta_std"] > 0 and not (estimate["poor_fit"] or estimate["eta_unidentified"])
+    )
 
 
 def _per_sample(power: xr.DataArray, axis: Axis) -> Real:

@@ -17,7 +17,14 @@ from daskmra.reduction.checkpoint_file import CheckpointFile
 from daskmra.reduction.cleaning import Cleaning, clean_jointly
 from daskmra.reduction.graph import RunOptions
 from daskmra.results.estimate import estimate_from
-from daskmra.results.guides import given_noise, guide_from, leading_mixtures, strength_of
+from daskmra.results.guides import (
+    classic_guide,
+    given_noise,
+    guide_from,
+    is_jagged,
+    leading_mixtures,
+    strength_of,
+)
 from daskmra.results.labels import Where, each_label
 from daskmra.results.noise import matched_noise
 from daskmra.results.provenance import label_name
@@ -148,9 +155,13 @@ class WaveformJob:
             estimate, mixture = estimates[best], mixtures[best]
         # The mixture has a norm of 1 in the data's units, and a variance near 1 in working ones.
         size = float(np.linalg.norm(mixture * unit))
-        if estimate is not None and (guide := guide_from(estimate, given, size)):
-            estimates = [self._estimate(passes.rows_of(half), mixture, noise) for half in halves]
-            own = [guide_from(half, given, size) for half in estimates]
+        if estimate is not None:
+            read = classic_guide if is_jagged(estimate, given) else guide_from
+            if guide := read(estimate, given, size):
+                estimates = [
+                    self._estimate(passes.rows_of(half), mixture, noise) for half in halves
+                ]
+                own = [read(half, given, size) for half in estimates]
         background = (given.noise or scatter.noise).in_units(unit)
         outcome = Outcome(estimate, whole.n_rows, background, given)
         if guide is None and not is_locked:

@@ -82,7 +82,7 @@ def missing_energy(recovery: Recovery | None, estimate: xr.Dataset | None) -> fl
 def _describes(estimate: xr.Dataset, recovery: Recovery) -> bool:
     """Say whether the estimate should be of this very signal, and met nothing that misleads it."""
     model, first = recovery.model, recovery.model.templates[0]
-    is_classic = not first.eta and float(estimate["eta"]) > _MOST_ETA_GAP
+    is_classic = first.shifts.whole_samples or (not first.eta and estimate["eta"] > _MOST_ETA_GAP)
     if estimate["no_signal"] or is_classic or model.signals.shape[:2] != (1, 1):
         return False
     missed = (recovery.n_outliers - int(estimate["n_outliers"])) / int(estimate["n_observations"])

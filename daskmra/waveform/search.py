@@ -112,7 +112,7 @@ def _starts(
         and snr < _BLURRED * scatter.snr(resized(found.model.signals, scatter.period))
     ):
         return starts, []
-    if len(sample) * snr < LEAST_EVIDENCE < average.count / 100:
+    if len(sample) * snr < LEAST_EVIDENCE and average.count > 1.5 * len(sample):
         return starts, [model]
     return starts | {"average": _settled(unlocked(model, sample, given), sample, given)}, []
 
