@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskmra.errors import DaskmraError
 from daskmra.results.files import StoredResult, as_result
-from daskmra.results.provenance import axis_of, further_labels, label_name
+from daskmra.results.provenance import axis_of, further_labels, label_name, name_in_a_waveform
 from daskmra.results.variables import Axis
 from daskmra.sources.axes import names_a_channel
 from daskmra.sources.join import SAME_SPACING
@@ -69,8 +69,8 @@ def as_waveform(waveform: StoredResult) -> xr.Dataset:
 
 def incomplete(name: object) -> DaskmraError:
     return DaskmraError(
-        f"The waveform has lost {name!r}. Give the whole Dataset that recover_signal returned; "
-        "only its channels and classes may be selected from."
+        f"The waveform has lost {name!r}, or part of it. Give the whole Dataset that "
+        "recover_signal returned; only its channels and classes may be selected from."
     )
 
 
@@ -82,7 +82,7 @@ def sample_dim_of(waveform: xr.Dataset) -> str:
     others = {*waveform["no_signal"].dims, "signal_class", joint_of(waveform)}
     dims = [str(dim) for dim in waveform["signal"].dims if dim not in others]
     if len(dims) != 1 or waveform.sizes[dims[0]] != Axis.of(waveform).n_samples:
-        raise incomplete("some of the samples of signal")
+        raise incomplete("signal")
     return dims[0]
 
 
@@ -121,21 +121,27 @@ def _spacing(axis: Axis) -> str:
 
 def match_labels(opened: Observations, waveform: xr.Dataset) -> Match:
     """Pair the further dimensions by name, and their places by label."""
-    labels, joint = further_labels(opened), joint_of(waveform)
+
+    def its_name(name: str) -> str:
+        is_old = waveform.attrs["format_version"] == 1
+        return label_name(name) if is_old else name_in_a_waveform(label_name(name))
+
+    labels = {its_name(name): label for name, label in further_labels(opened).items()}
+    joint = joint_of(waveform)
     sizes = dict(zip(opened.dims[1:-1], opened.data.shape[1:-1], strict=True))
     theirs = [*map(str, waveform["no_signal"].dims), *([joint] if joint else [])]
-    names = _paired(list(sizes), theirs)
+    names = _paired({dim: its_name(dim) for dim in sizes}, theirs)
     for dim in theirs:
         if dim not in names.values():
             waveform = _at_the_only_label(waveform, dim, labels.get(dim), opened)
-    _check_selection(waveform, labels, [label_name(dim) for dim in sizes])
+    _check_selection(waveform, labels, [its_name(dim) for dim in sizes])
 
     places, notes = {}, []
     for dim, size in sizes.items():
         if (name := names.get(dim)) is None:
             notes += [f"One waveform served every label of {dim!r}."] * (size > 1)
             continue
-        own = labels.get(label_name(dim))
+        own = labels.get(its_name(dim))
         if own is not None and name in waveform.coords:
             found = _places(own.values, waveform[name].values, dim)
             if name == joint and sorted(found) != list(range(waveform.sizes[name])):
@@ -159,9 +165,9 @@ def match_labels(opened: Observations, waveform: xr.Dataset) -> Match:
     return Match(waveform=waveform, places=places, joint=own_joint, notes=notes)
 
 
-def _paired(ours: list[str], theirs: list[str]) -> dict[str, str]:
+def _paired(ours: dict[str, str], theirs: list[str]) -> dict[str, str]:
     """Return the waveform's name for each of the rows' dimensions that it has."""
-    names = {dim: label_name(dim) for dim in ours if label_name(dim) in theirs}
+    names = {dim: name for dim, name in ours.items() if name in theirs}
     left = [dim for dim in ours if dim not in names]
     free = [dim for dim in theirs if dim not in names.values()]
     # A bare array's axes are called dim_1 and so on.

@@ -6,6 +6,9 @@ from daskmra.errors import warn
 from daskmra.results.labels import each_label, misfit_above_least, opening_words
 from daskmra.results.notes import STEPS_AT_THE_PADDING, has_note
 
+# A class that no row holds keeps a quarter of this share.
+_SPARE_SHARE = 0.02
+
 # What each flag means to the user, and what to do about it.
 _OF_AN_ESTIMATE = {
     "no_signal": (
@@ -66,6 +69,10 @@ _OF_A_WAVEFORM = _OF_AN_ESTIMATE | {
         "Two independent halves of the rows do not give the same signal, so it may be made of "
         "noise. Add observations, or see whether another seed (--seed) gives the same."
     ),
+    "spare_class": (
+        "The last class holds almost no rows, so its signal means little. Ask for fewer, with "
+        "n_classes (--n-classes)."
+    ),
     "imprecise": (
         "The signal's expected error is over a seventh of its size: see signal_lower and "
         "signal_upper. Add observations."
@@ -82,7 +89,10 @@ def raised_flags(part: xr.Dataset) -> dict[str, str]:
     messages = _OF_AN_ESTIMATE
     if part.attrs["daskmra_kind"] == "waveform":
         messages = _OF_A_WAVEFORM
-        part = part.assign(not_converged=not (part["converged"] or part["no_signal"]))
+        part = part.assign(
+            not_converged=not (part["converged"] or part["no_signal"]),
+            spare_class="share" in part.data_vars and bool(part["share"].min() < _SPARE_SHARE),
+        )
     return {name: message for name, message in messages.items() if part.get(name, False)}
 
 

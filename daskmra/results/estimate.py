@@ -170,7 +170,8 @@ def _check_fittable(spectra: Spectra, options: FitOptions, place: str) -> None:
     if spectra.mean[1:].max() <= 1e-13 * spectra.mean[0]:
         raise DaskmraError(
             f"{place}Every record is constant, so there is no spectrum to estimate. "
-            "Check variable (--variable) and dim (--dim)."
+            "Check variable (--variable) and dim (--dim), or remove a huge baseline with "
+            "detrend='constant' (--detrend constant)."
         )
     if options.eta is None and spectra.count < MIN_ROWS_TO_LEARN_ETA:
         raise DaskmraError(

@@ -9,15 +9,9 @@ from daskmra.results.outliers import screened_rows
 from daskmra.results.variables import Axis
 from daskmra.waveform.guide import Given, Guide, power_in_band
 from daskmra.waveform.noise import Noise
-from daskmra.waveform.sample import Sample, raw_energies
 from daskmra.waveform.scale_law import ScaleLaw, ScaleTable
 from daskmra.waveform.shapes import Real
 
-# Principal components whose power is estimated, to find the best to search in. More pass over
-# more sources of noise, and each costs a pass and a fit.
-_MIXTURES = 4
-# A component with less of the first one's variance than this is rounding.
-_LEAST_VARIANCE = 1e-5
 # Above this signal-to-noise ratio the rows' own scales tell η better than their power does, and the
 # estimate counts for less and less.
 _ALIGNS_ROWS = 25.0
@@ -105,15 +99,6 @@ def given_noise(
     if noise_std is not None:
         return Noise.fitted(np.diag((noise_std / unit) ** 2)[None], _AMPLE_ROWS, axis.n_samples)
     return None
-
-
-def leading_mixtures(pilot: Sample, unit: Real) -> Real:
-    """Return the weights of the channels in their principal components, in the data's units."""
-    values = pilot.values[raw_energies(pilot.values) <= pilot.energy_limit]
-    values = values - values.mean(axis=-1, keepdims=True)
-    variances, vectors = np.linalg.eigh(np.tensordot(values, values, ((0, 2), (0, 2))))
-    mixtures = vectors.T[variances >= _LEAST_VARIANCE * variances[-1]][::-1][:_MIXTURES] / unit
-    return mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True)
 
 
 def strength_of(estimate: xr.Dataset) -> float:

@@ -9,12 +9,16 @@ import xarray as xr
 
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.results.notes import NOT_CUT
-from daskmra.results.variables import EVERYWHERE, Axis, Kind, format_attrs
+from daskmra.results.variables import EVERYWHERE, VARIABLES, Axis, Kind, format_attrs
 from daskmra.sources.join import SAME_SPACING
 from daskmra.sources.observations import Observations
 from daskmra.storable import plain_attrs, plain_label
 
 _OUR_NAMES = {*EVERYWHERE, *(dim for variable in EVERYWHERE.values() for dim in variable.dims)}
+_WAVEFORM_NAMES = {
+    *VARIABLES,
+    *(dim for one in VARIABLES.values() for dim in one.dims),
+} - _OUR_NAMES
 # True of the recordings' values, and false of a spectrum.
 _ABOUT_VALUES = ("units", "valid_min", "valid_max", "valid_range", "actual_range", "daskmra_")
 
@@ -22,6 +26,11 @@ _ABOUT_VALUES = ("units", "valid_min", "valid_max", "valid_range", "actual_range
 def label_name(name: str) -> str:
     """Return the name for a user's label: its own, unless a result has a variable of that name."""
     return f"source_{name}" if name in _OUR_NAMES else name.replace("/", "_")
+
+
+def name_in_a_waveform(label: str) -> str:
+    """Take a name from `label_name`. A waveform has more variables of its own."""
+    return f"source_{label}" if label in _WAVEFORM_NAMES else label
 
 
 def axis_of(opened: Observations) -> Axis:

@@ -45,8 +45,8 @@ def check_count(n_rows: int) -> None:
     if n_rows < MIN_ROWS:
         raise DaskmraError(
             f"Too few usable rows to recover a signal from: it takes {MIN_ROWS}, shared evenly "
-            f"between two halves, and here they come to {n_rows}. Add observations; a continuous "
-            "recording has to be cut into events first."
+            f"between two halves, and here they come to {n_rows}. Add observations, or leave out "
+            "any channel that is all NaN. A continuous recording has to be cut into events first."
         )
 
 

@@ -10,7 +10,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskmra.execution import one_blas_thread
 from daskmra.inversion.options import FitOptions
 from daskmra.progress import progress_bar
 from daskmra.reduction.checkpoint_file import CheckpointFile
@@ -22,25 +21,24 @@ from daskmra.results.guides import (
     given_noise,
     guide_from,
     is_jagged,
-    leading_mixtures,
     strength_of,
 )
 from daskmra.results.labels import Where, each_label
 from daskmra.results.noise import matched_noise
-from daskmra.results.provenance import label_name
+from daskmra.results.overview import Overview
+from daskmra.results.provenance import label_name, name_in_a_waveform
 from daskmra.results.recoverable import check_count
 from daskmra.results.summary_pass import summarize_rows
 from daskmra.results.variables import Axis, format_attrs
 from daskmra.results.waveform import Outcome, label_waveforms
+from daskmra.results.waveform_flags import REPRODUCIBLE
 from daskmra.sources.observations import Observations
 from daskmra.waveform.guide import Given, Guide
 from daskmra.waveform.journal import FILE_NAME, FORMAT_VERSION, Journal
 from daskmra.waveform.passes import Passes, Selection
-from daskmra.waveform.recovery import recover
-from daskmra.waveform.sample import Average, Sample, unit_of
+from daskmra.waveform.recovery import beats_noise, recover
 from daskmra.waveform.search import Leads
 from daskmra.waveform.shapes import Real
-from daskmra.waveform.starts import is_a_good_start
 
 _OF_SPECTRA_ONLY = {
     "method",
@@ -49,6 +47,21 @@ _OF_SPECTRA_ONLY = {
     "wavelet_features",
     "keep_outliers",
 }
+
+
+@dataclass(frozen=True)
+class _Spectra:
+    """The power estimate of one mixture of the channels, and the guides that show a signal.
+
+    Attributes:
+        is_classic: The mean power was read as that of an unstretched signal.
+    """
+
+    mixture: Real
+    estimate: xr.Dataset | None = None
+    guide: Guide | None = None
+    half_guides: tuple[Guide | None, ...] = (None, None)
+    is_classic: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +90,7 @@ class WaveformJob:
             "noise": None if noise is None else noise.attrs["source"],
             "seed": self.seed,
             "max_iterations": self.max_iterations,
-            "joint": joint,
+            "joint": joint and name_in_a_waveform(joint),
             "n_classes": self.n_classes,
         }
         apart = summary.isel({joint: 0}, drop=True) if joint else summary
@@ -115,85 +128,86 @@ class WaveformJob:
         journal: Journal,
         name: str,
     ) -> Outcome:
-        clean, n_usable = (
-            partial(clean_jointly, cleaning=self.cleaning),
-            int(summary["n_observations"].min()),
-        )
-        passes = Passes(rows, clean, n_usable, self.run.timeout)
-        every, axis = Selection(passes.n_rows), Axis.of(summary)
-        values = passes.sample(every.thinned(passes.sample_size // 2))
-        check_count(len(values))
-        passes.unit = unit = unit_of(values)
-        pilot = Sample(values / unit[:, None])
+        clean = partial(clean_jointly, cleaning=self.cleaning)
+        passes = Passes(rows, clean, int(summary["n_observations"].min()), self.run.timeout)
+        overview = Overview.of(passes, n_trends=2 if self.cleaning.detrend == "linear" else 1)
+        journal.witness(f"averages of {name}", np.array([one.total for one in overview.averages]))
         given = Given(
             eta=self.fit.eta,
-            noise=given_noise(self.fit.noise_std, noise, unit, axis),
+            noise=given_noise(self.fit.noise_std, noise, passes.unit, Axis.of(summary)),
             dilations=self.fit.laws.at({}),
             n_classes=self.n_classes,
             keeps_baseline=self.cleaning.detrend is None,
-            n_trends=2 if self.cleaning.detrend == "linear" else 1,
+            n_trends=overview.scatter.n_trends,
         )
-        halves = [replace(every, half=half) for half in range(2)]
-        averages = [passes.average(half, pilot.energy_limit) for half in halves]
-        check_count(2 * min(average.n_rows for average in averages))
-        whole = Average.of_parts(averages)
-        journal.witness(f"averages of {name}", np.array([average.total for average in averages]))
-        with one_blas_thread():
-            scatter = pilot.scatter_window(given.n_trends)
-            is_locked = whole.shows_a_signal(scatter)
-            is_sharp = is_locked and is_a_good_start(whole, given, pilot)
-            mixtures = leading_mixtures(pilot, unit)
-
-        estimate, guide, mixture = None, None, mixtures[0]
-        own: list[Guide | None] = [None, None]
-        if self.joint is None and not is_sharp:
-            estimate = estimate_from(summary, noise, self.fit)
-        elif not is_sharp:
-            noise = None
-            estimates = [self._estimate(rows, mixture, noise) for mixture in mixtures]
-            best = int(np.argmax([strength_of(estimate) for estimate in estimates]))
-            estimate, mixture = estimates[best], mixtures[best]
-        # The mixture has a norm of 1 in the data's units, and a variance near 1 in working ones.
-        size = float(np.linalg.norm(mixture * unit))
-        if estimate is not None:
-            read = classic_guide if is_jagged(estimate, given) else guide_from
-            if guide := read(estimate, given, size):
-                estimates = [
-                    self._estimate(passes.rows_of(half), mixture, noise) for half in halves
-                ]
-                own = [read(half, given, size) for half in estimates]
-        background = (given.noise or scatter.noise).in_units(unit)
-        outcome = Outcome(estimate, whole.n_rows, background, given)
-        if guide is None and not is_locked:
+        spectra = _Spectra(mixture=overview.mixtures[0])
+        if not overview.is_sharp(given):
+            spectra = self._spectra(rows, summary, noise, passes, overview, given)
+        given = replace(given, eta=0.0) if spectra.is_classic else given
+        background = (given.noise or overview.scatter.noise).in_units(passes.unit)
+        outcome = Outcome(spectra.estimate, overview.n_rows, background, given, overview.is_flat)
+        if spectra.guide is None and not overview.is_locked:
             return outcome
 
-        seeds = np.random.SeedSequence(self.seed).spawn(2)
-        leads = [
-            Leads(
-                guide=own[i] if is_locked else own[i] or guide,
-                average=averages[i] if is_locked else None,
-                mixture=mixture * unit / size,
-                seed=seeds[i],
-            )
-            for i in range(2)
-        ]
         title = "Recovering the signal from"
         with progress_bar(title, passes.n_rows, show=self.run.progress) as advance:
             fit = partial(
                 recover,
                 passes,
-                leads,
-                guide,
+                self._leads(overview, spectra, passes.unit),
+                spectra.guide,
                 given,
                 max_iterations=self.max_iterations,
                 report=_in_rows(advance, passes.n_rows),
                 journal=journal,
             )
             found = journal.step(name, fit)
-        if not (is_locked or all(own)):
-            # A half that borrowed the whole's guide is not independent of the other.
-            found = replace(found, reproducibility=np.nan * found.reproducibility)
-        return replace(outcome, recovery=found.in_units(unit))
+        if not overview.is_locked:
+            if not all(spectra.half_guides):
+                # A half that borrowed the whole's guide is not independent of the other.
+                found = replace(found, reproducibility=np.nan * found.reproducibility)
+            is_doubted = given.noise is None and not (found.reproducibility >= REPRODUCIBLE).any()
+            if is_doubted and not beats_noise(found, overview.scatter.noise, passes):
+                return outcome
+        return replace(outcome, recovery=found.in_units(passes.unit))
+
+    def _spectra(
+        self,
+        rows: da.Array,
+        summary: xr.Dataset,
+        noise: xr.Dataset | None,
+        passes: Passes,
+        overview: Overview,
+        given: Given,
+    ) -> _Spectra:
+        if self.joint is None:
+            estimate, mixture = estimate_from(summary, noise, self.fit), overview.mixtures[0]
+        else:
+            # Recordings of the noise say nothing of it in a mixture of the channels.
+            noise = None
+            tried = ((self._estimate(rows, one, noise), one) for one in overview.mixtures)
+            estimate, mixture = max(tried, key=lambda pair: strength_of(pair[0]))
+        is_classic, unit = is_jagged(estimate, given), float(np.linalg.norm(mixture * passes.unit))
+        read = partial(classic_guide if is_classic else guide_from, given=given, unit=unit)
+        if (guide := read(estimate)) is None:
+            return _Spectra(mixture=mixture, estimate=estimate)
+        halves = (passes.rows_of(Selection(passes.n_rows, half)) for half in range(2))
+        own = tuple(read(self._estimate(half, mixture, noise)) for half in halves)
+        return _Spectra(mixture, estimate, guide, own, is_classic)
+
+    def _leads(self, overview: Overview, spectra: _Spectra, unit: Real) -> list[Leads]:
+        mixture, seeds = spectra.mixture * unit, np.random.SeedSequence(self.seed).spawn(2)
+        return [
+            Leads(
+                guide=own if overview.is_locked else own or spectra.guide,
+                average=average if overview.is_locked else None,
+                mixture=mixture / np.linalg.norm(mixture),
+                seed=seed,
+            )
+            for own, average, seed in zip(
+                spectra.half_guides, overview.averages, seeds, strict=True
+            )
+        ]
 
     def _estimate(self, rows: da.Array, mixture: Real, noise: xr.Dataset | None) -> xr.Dataset:
         """Estimate the power of some rows, or of one mixture of their channels."""

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from daskmra.inversion.adaptive import SCALES
 from daskmra.inversion.problem import Z_95
-from daskmra.results.provenance import label_name
+from daskmra.results.provenance import label_name, name_in_a_waveform
 from daskmra.results.variables import Axis
 from daskmra.results.waveform_flags import flags_of, missing_energy
 from daskmra.results.waveform_model import (
@@ -32,10 +33,14 @@ from daskmra.waveform.window import Window
 # The share of the signal's power that the grid alone may leave in a residual.
 _OWN_ERROR = 0.02
 
-_BY_CHANNEL = {
-    *("signal", "signal_lower", "signal_upper", "half_signal", "true_signal", "power", "baseline"),
-    *("noise_power", "noise_std", "signal_margin", "fold_deviation", "noise_covariance"),
-}
+# How many of a variable's axes lie along the joint channels.
+_CHANNEL_AXES = {"noise_covariance": 2} | dict.fromkeys(
+    (
+        *("signal", "signal_lower", "signal_upper", "half_signal", "true_signal", "power"),
+        *("baseline", "noise_power", "noise_std", "signal_margin", "fold_deviation"),
+    ),
+    1,
+)
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,14 @@ class Outcome:
         estimate: Of the rows' power, or of that of one mixture of their channels. None if the
             plain average was start enough.
         noise: What stands for it if there is no `recovery`, because no signal was found.
+        is_flat: Each channel that never varies.
     """
 
     estimate: xr.Dataset | None
     n_rows: int
     noise: Noise
     given: Given
+    is_flat: NDArray[np.bool_]
     recovery: Recovery | None = None
 
 
@@ -62,25 +69,24 @@ def label_waveforms(
     joint: str | None,
     n_classes: int,
 ) -> xr.Dataset:
+    """`joint` is the summary's name for that dimension."""
     axis, counts = Axis.of(summary), summary["n_observations"]
-    apart = {dim: size for dim, size in counts.sizes.items() if dim != joint}
+    names = {name: name_in_a_waveform(str(name)) for name in {*counts.dims, *counts.coords}}
+    counts = counts.rename({old: new for old, new in names.items() if old != new})
+    joint = joint and names[joint]
+    apart = {str(dim): size for dim, size in counts.sizes.items() if dim != joint}
     samples = _sample_name(opened.dims[-1])
-    found = [_variables(outcome, axis, opened) for outcome in outcomes]
+    by_class, shared = zip(*(_variables(one, axis, opened) for one in outcomes), strict=True)
+
     variables = {}
-    for by_class in (True, False):
-        for name in found[0][by_class]:
-            values = np.array([one[by_class][name] for one in found])
-            channels = [joint, f"other_{joint}"][
-                : (name in _BY_CHANNEL) + (name == "noise_covariance")
-            ]
-            own = ["signal_class"] * by_class + channels
-            variable = axis.label(
-                name, values.reshape((*apart.values(), *values.shape[1:])), (*apart, *map(str, own))
-            )
-            unused = ["signal_class"] * (n_classes == 1) + (
-                [] if joint else list(map(str, channels))
-            )
-            variable = variable.isel(dict.fromkeys(unused, 0), missing_dims="ignore")
+    for found, classes in ((by_class, ["signal_class"]), (shared, [])):
+        for name in found[0]:
+            values = np.array([one[name] for one in found])
+            channels = [f"{joint}", f"other_{joint}"][: _CHANNEL_AXES.get(name, 0)]
+            values = values.reshape((*apart.values(), *values.shape[1:]))
+            variable = axis.label(name, values, (*apart, *classes, *channels))
+            unused = classes * (n_classes == 1) + channels * (joint is None)
+            variable = variable.isel(dict.fromkeys(unused, 0))
             dims = [samples if dim == "x" else dim for dim in variable.dims]
             variables[name] = xr.Variable(dims, variable.data, variable.attrs)
     if n_classes == 1:
@@ -98,14 +104,14 @@ def label_waveforms(
         coords["signal_class"] = axis.label("signal_class", np.arange(n_classes), ("signal_class",))
     if joint in counts.coords:
         coords[f"other_{joint}"] = xr.Variable(f"other_{joint}", counts[joint].values)
-    for name, label in counts.coords.variables.items():
-        coords[f"source_{name}" if name in variables or name in coords else str(name)] = label
-    ordered = {"signal": variables.pop("signal")} | variables
-    return xr.Dataset(ordered, coords, summary.attrs)
+    coords |= {str(name): label for name, label in counts.coords.variables.items()}
+    return xr.Dataset(variables, coords, summary.attrs)
 
 
-def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool, dict[str, Any]]:
-    """Return one label's variables, by whether they lie along the classes, and with channels."""
+def _variables(
+    outcome: Outcome, axis: Axis, opened: Observations
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return one label's variables: those that lie along the classes, and the rest."""
     recovery, n = outcome.recovery or _nothing(outcome, axis.n_samples), axis.n_samples
     model, baseline = recovery.model, recovery.baseline[:, None]
     signals = resized(model.signals, n)
@@ -135,15 +141,15 @@ def _variables(outcome: Outcome, axis: Axis, opened: Observations) -> dict[bool,
         "n_observations": outcome.n_rows,
         "n_skipped": opened.n_rows - outcome.n_rows,
         "n_outliers": recovery.n_outliers,
-        "noise_std": noise_std,
-        "noise_power": noise_power * n * axis.dx**2,
+        "noise_std": noise_std * ~outcome.is_flat,
+        "noise_power": noise_power * n * axis.dx**2 * ~outcome.is_flat[:, None],
         "noise_level_std": recovery.level_std,
         "baseline": recovery.baseline,
         "converged": recovery.converged,
         **flags_of(outcome.recovery, outcome.estimate, errors),
         **model_variables(model),
     }
-    return {True: by_class, False: shared}
+    return by_class, shared
 
 
 def _noise(recovery: Recovery, given: Given) -> tuple[Real, Real]:
@@ -189,6 +195,7 @@ def _nothing(outcome: Outcome, n: int) -> Recovery:
         mean_level=1.0,
         level_std=math.nan,
         converged=False,
+        log_likelihood=math.nan,
         is_guided=False,
         tells_eta=True,
         rejects_law=False,
@@ -207,4 +214,4 @@ def _sample_coords(opened: Observations, samples: str, axis: Axis) -> dict[str, 
 
 
 def _sample_name(name: str) -> str:
-    return name if name == "x" else label_name(name)
+    return name if name == "x" else name_in_a_waveform(label_name(name))

@@ -22,6 +22,8 @@ from daskmra.waveform.window import Window, open_period
 ROW_STATISTICS = ("energy", "spread", "reliability", "burst", "burst_spread", "floor")
 # The share of a stored signal's energy, against the noise, that its band may leave out.
 _ENERGY_LEFT_OUT = 1e-5
+# A variance so many times the largest takes a channel out of the likelihood.
+_IGNORED = 1e12
 # `scale_density` resolves no law narrower than this, which is then taken as normal.
 _LEAST_TABLED_ETA = 0.02
 # Format 1 kept only the noise's sd, so the rows' energies and bursts are allowed these log sds.
@@ -91,7 +93,11 @@ def model_of(part: xr.Dataset, joint: str | None) -> Model | None:
     covariance = part["noise_covariance"].transpose("noise_lag", *channels).values
     covariance = covariance.reshape(len(covariance), *[part.sizes[joint] if joint else 1] * 2)
     statistics = dict(zip(ROW_STATISTICS, part["row_statistics"].values.tolist(), strict=True))
-    noise = Noise(covariance[np.isfinite(covariance[:, 0, 0])], statistics.pop("floor"))
+    covariance = covariance[np.isfinite(covariance[:, 0, 0])]
+    if joint and (noise_std := part["noise_std"].values).any():
+        # A channel that was flat in the fit has no say, whatever it holds now.
+        covariance[0] += np.diag((noise_std == 0) * _IGNORED * covariance[0].max())
+    noise = Noise(covariance, statistics.pop("floor"))
     window = Window(n, n if part["wraps"] else open_period(n), _n_trends(part), noise)
     if "signal_class" not in part.dims:
         classes, shares = [part], np.ones(1)

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from daskmra.waveform.copies import Copies
 from daskmra.waveform.draws import Draw
 from daskmra.waveform.grid import Grid, scale_count, shift_counts, typical_frequency
 from daskmra.waveform.model import Model, Template
@@ -31,8 +31,13 @@ _SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160
 _BEYOND_THE_LAW, _WIDER, _REACH = 0.01, 1.5, 3.2
 # The share of empty rows that is allowed for, though the fit met none.
 _LEAST_EMPTY = 0.01
-# A row has a level or a gain of its own if it lies this many sds from the others', and for a gain
-# if that adds this much log likelihood. Less of the last takes empty rows for faint ones.
+# New rows may all be noisier than the fit's. With this log sd, a row's energy alone makes it an
+# artefact only at five times the usual noise. Less takes noisy rows for artefacts.
+_LEAST_SPREAD = 0.6
+# A row whose shift is this share as uncertain as the law says nothing of it.
+_LOST = 0.7
+# A row has a gain of its own if that lies this many sds from the others', and adds this much
+# log likelihood. Less of the last takes empty rows for faint ones.
 _UNUSUAL, _OWN_GAIN = 3.5, 7.0
 # Cubic interpolation between points this much finer errs by under 1% up to Nyquist.
 _OVERSAMPLING = 4
@@ -59,14 +64,11 @@ class Aligner:
         """Return each of `FIELDS` for finite (rows, channels, samples), with shifts in samples."""
         found = np.empty((len(FIELDS), len(values)))
 
-        class Reader:
-            def __init__(_, model: Model, copies: list[Copies]) -> None: ...
-
-            def add(_, posterior: Posterior, places: NDArray[np.intp]) -> None:
-                found[:, places] = self._read(posterior)
+        def add(posterior: Posterior, places: NDArray[np.intp]) -> None:
+            found[:, places] = self._read(posterior)
 
         batches = (self.model.window.prepare(values[some]) for some in slices_of(values))
-        read_posteriors(self.model, batches, Reader)
+        read_posteriors(self.model, batches, lambda *_: SimpleNamespace(add=add))
         return dict(zip(FIELDS, found, strict=True))
 
     def _grid(self, template: Template, model: Model) -> Grid:
@@ -92,7 +94,8 @@ class Aligner:
     def _read(self, posterior: Posterior) -> Real:
         model, rows = posterior.model, np.arange(len(posterior.rows))
         levels, left = self._with_own_nuisances(posterior)
-        outlier = model.levels.outlier_probability(left, Draw(posterior).burst)
+        usual = replace(model.levels, spread=max(model.levels.spread, _LEAST_SPREAD))
+        outlier = usual.outlier_probability(left, Draw(posterior).burst)
         masses, answers = zip(
             *(self._moments(posterior, i) for i in range(len(model.templates))), strict=True
         )
@@ -106,7 +109,10 @@ class Aligner:
         priors = np.array(
             [_unmoved(one, snr) for one, snr in zip(model.templates, self._snrs, strict=True)]
         )
-        # Its best match would draw an empty row's noise into the signal's shape.
+        # Its best match would draw a row's noise into the signal's shape. Under a law narrower than
+        # the signal's cycle, the posterior mean is already held back.
+        is_lost = found[1] > np.maximum(_LOST * priors[chosen, 1], np.take(self._reaches, chosen))
+        found[:4] = np.where(is_lost, priors[chosen, :4].T, found[:4])
         found = np.where(empty > 0.5, priors[chosen].T, found)
         return np.vstack([found, outlier, empty * (1 - outlier), chosen, chances[chosen, rows]])
 
@@ -127,7 +133,9 @@ class Aligner:
             left = np.maximum(left - 2 * added * levels * surplus, 1e-3)
             gains = np.where(added, _gains_at_the_peak(posterior)[0], gains)
         ratios = left / usual.energy
-        levels = np.where(abs(np.log(ratios)) > _UNUSUAL * usual.spread, ratios, usual.of(left))
+        # Within chance a row has the usual level, and beyond it more and more its own.
+        own = np.clip(abs(np.log(ratios)) / usual.spread - 1, usual.reliability, 1)
+        levels = 1 + own * (ratios - 1)
         resolved = np.maximum(levels, np.where(added, gains**2, 1) / self._sharpness)
         if (misfits > _UNUSUAL**2).any() or (resolved != posterior.levels).any():
             posterior.reweigh(resolved, added)
@@ -213,7 +221,7 @@ def _gains_at_the_peak(posterior: Posterior) -> tuple[Real, Real]:
     rows = np.arange(len(posterior.rows))
     found = []
     for sheet, overlaps in zip(posterior.sheets, posterior.overlaps, strict=True):
-        matches = (overlaps * (sheet.energy + 1) ** -0.5).reshape(len(rows), -1)
+        matches = abs(overlaps * (sheet.energy + 1) ** -0.5).reshape(len(rows), -1)
         best = matches.argmax(axis=1)
         energy = sheet.energy.ravel()[best]
         gains = overlaps.reshape(len(rows), -1)[rows, best] / energy

@@ -14,7 +14,7 @@ from daskmra.waveform.likelihood import Score, Tally
 from daskmra.waveform.model import Model, Template
 from daskmra.waveform.prior import Prior
 from daskmra.waveform.scale_law import ScaleTable
-from daskmra.waveform.scaling import Rescaling
+from daskmra.waveform.scaling import LEAST_CERTAINTY
 from daskmra.waveform.shapes import (
     Real,
     aligned,
@@ -49,6 +49,7 @@ class Recovery:
         reproducibility: For each class.
         mean_level: Of the sound rows' noise, as a multiple of the model's.
         level_std: The sd of the root of that level, over its mean.
+        log_likelihood: To expect on as many new rows, in working units.
         is_guided: The fit still leans on the power estimate.
         tells_eta: The rows by themselves show their scales, or would if those varied.
         rejects_law: They do not follow a law that was forced.
@@ -63,6 +64,7 @@ class Recovery:
     mean_level: float
     level_std: float
     converged: bool
+    log_likelihood: float
     is_guided: bool
     tells_eta: bool
     rejects_law: bool
@@ -81,7 +83,9 @@ def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given)
     draws = rows.draws(whole.model)
     n, evidence = whole.model.window.n_samples, whole.evidence
     order = np.argsort([-template.share for template in whole.model.templates], kind="stable")
-    model = whole.model.with_templates(*(whole.model.templates[i] for i in order)).centred()
+    model = whole.model.with_templates(
+        *(_with_the_rows_mean_shift(*whole.parts[i]) for i in order)
+    ).centred()
     signals = model.signals
     own = np.array(
         [
@@ -115,8 +119,9 @@ def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given)
         mean_level=float(levels.mean()),
         level_std=float(np.std(levels**0.5) / np.mean(levels**0.5)),
         converged=whole.converged and not any(t.grid.is_too_coarse for t in model.templates),
+        log_likelihood=whole.merit,
         is_guided=model.guide is not None,
-        tells_eta=given.eta is not None or _tells_eta(whole, rows, given),
+        tells_eta=given.eta is not None or _tells_eta(whole, rows),
         rejects_law=any(
             named and rejects_law(tally) and not given.dilations.learns_law
             for named, tally in zip(is_named, evidence.tallies, strict=True)
@@ -134,16 +139,29 @@ def paired(model: Model, reference: Model) -> list[Template]:
     return [model.templates[i] for i in linear_sum_assignment(alike, maximize=True)[1]]
 
 
-def _tells_eta(climb: Climb, rows: Rows, given: Given) -> bool:
+def _tells_eta(climb: Climb, rows: Rows) -> bool:
     """Say whether the rows reveal their own scales, or would if those varied."""
-    if any(one.eta < _PLAIN_ETA for one in climb.model.templates) and not _reveal(climb, given):
+    if any(one.eta < _PLAIN_ETA for one in climb.model.templates) and not _reveal(climb):
         wider = (replace(one, eta=max(one.eta, _PLAIN_ETA)) for one in climb.model.templates)
         climb = Climb.at(climb.model.with_templates(*wider).gridded(), rows)
-    return _reveal(climb, given)
+    return _reveal(climb)
 
 
-def _reveal(climb: Climb, given: Given) -> bool:
-    return all(Rescaling.wanted(*part, given, None) for part in climb.parts)
+def _reveal(climb: Climb) -> bool:
+    """A posterior's variance falls short of the law's by the mean of E[u]² − (E[u²] − 1)."""
+    return all(
+        tally.products[Score.U, Score.U] - tally.scores[Score.U2] > LEAST_CERTAINTY * tally.count
+        for tally in climb.evidence.tallies
+    )
+
+
+def _with_the_rows_mean_shift(template: Template, tally: Tally) -> Template:
+    """The fit leaves the law alone once it is within chance of that mean."""
+    law = template.shifts
+    if not law.is_compact:
+        return template
+    mean = law.mean + law.std * tally.scores[Score.W] / max(tally.count, 1)
+    return replace(template, shifts=law.with_moments(mean, law.std))
 
 
 def _baseline(climb: Climb) -> Real:
@@ -176,7 +194,7 @@ def _standard_error(
     variance = gaussian_filter(np.mean(errors**2, axis=0), (0, width), mode="wrap")
     variance = shifted(variance, best_shift(template.signal, centred))
 
-    information = max(tally.products[Score.U, Score.U], 0.15 * tally.count, 1)
+    information = max(tally.products[Score.U, Score.U], LEAST_CERTAINTY * tally.count, 1)
     stretch = derivative(centred) * positions(template.period)
     variance += template.eta**2 * (1 / information + _SCALE_BIAS**2) * stretch**2
 

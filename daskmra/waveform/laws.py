@@ -31,8 +31,8 @@ _LEAST_STEP = 0.05
 # A change in the shape of the scales' law that is worth a step, as the rms move of u.
 _NOTABLE_SHAPE = 0.04
 # Shifts that turn the signal by less than this many radians are as good as none. A narrower law
-# needs a finer grid.
-_LEAST_TURN = 0.1
+# needs a finer grid, and one within the second times that is left alone.
+_LEAST_TURN, _NEARLY_LEAST = 0.1, 1.2
 # A class keeps this share, so that it can win rows back.
 _LEAST_SHARE = 0.005
 
@@ -47,10 +47,13 @@ def with_learned_shifts(template: Template, tally: Tally, window: Window) -> Tem
     if law.whole_samples or (law.masses is None and _chi_square(tally, harmonics) < _REJECTED):
         return template
     new = law.of_counts(tally.shift_counts, step=law.period / min(template.grid.n_shifts))
+    least = least_shift_std(template, window)
+    if max(law.std, new.std) < _NEARLY_LEAST * least and abs(new.mean - law.mean) < least:
+        # The rows are locked more tightly than the grid resolves.
+        return template
     if new.is_compact:
-        if law.is_compact:
-            new = _hastened(new, template, tally)
-        new = new.with_moments(new.mean, max(new.std, least_shift_std(template, window)))
+        new = _hastened(new, template, tally) if law.is_compact else new
+        new = new.with_moments(new.mean, max(new.std, least))
     has_moved = law.masses is None or _gain(tally, law, new) > _notable(count)
     if law.is_compact and not has_moved:
         moments = [Score.W, Score.W2, Score.UW] if template.eta else [Score.W, Score.W2]

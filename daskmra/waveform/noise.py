@@ -20,8 +20,11 @@ _MOST_ORDER, _MOST_TERMS = 128, 512
 # The log likelihood that a lag must add for each row. Less follows the faint colour that a slightly
 # wrong waveform leaves; more overlooks real colour.
 _WORTH_A_LAG = 0.002
-# Of the rows' variance. It keeps channels that are flat, or sums of others, from being exact.
+# Of the rows' variance. It keeps rows with no noise from being exact.
 _RIDGE = 1e-6
+# Channels that are flat, or sums of others, leave directions with nothing but rounding. They get
+# this share of a usual one's noise. Less weighs that rounding; more overstates the channels' noise.
+_FILLING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,10 @@ class Noise:
         """Keep the lags that pay for themselves, in rows of a variance near 1."""
         covariance = covariance.copy()
         n_channels = covariance.shape[1]
-        covariance[0] += _RIDGE * np.eye(n_channels)
+        variances, axes = np.linalg.eigh(covariance[0])
+        is_null = variances < _RIDGE * variances[-1]
+        filling = _FILLING * np.median(variances[~is_null]) if variances[-1] > 0 else 0.0
+        covariance[0] += (axes * (_RIDGE + filling * is_null)) @ axes.T
         roots = np.diag(_root(covariance)).reshape(-1, n_channels)
         n_values = n_rows * n_samples
         price = max(n_channels**2 * math.log(n_values) / 2, _WORTH_A_LAG * n_rows)

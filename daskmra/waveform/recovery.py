@@ -16,6 +16,7 @@ from daskmra.waveform.journal import Journal
 from daskmra.waveform.learning import settle
 from daskmra.waveform.likelihood import Evidence
 from daskmra.waveform.model import Model
+from daskmra.waveform.noise import Noise
 from daskmra.waveform.passes import Passes, Selection
 from daskmra.waveform.scale_law import typical_scales
 from daskmra.waveform.search import LEAST_EVIDENCE, Leads
@@ -31,6 +32,8 @@ _GROWTH = 4
 _ROUND_STEPS = 5
 # Halves this alike are on one hill, and their mean is the best start for all the rows.
 _SAME_HILL = 0.9
+# The log likelihood that a fit may gain on noise alone, from its choice among many starts.
+_BEYOND_NOISE = 10.0
 # These only pace the progress bar. With two halves they sum to 1.
 _SEARCH_SHARE, _HALF_SHARE, _WHOLE_SHARE = 0.1, 0.3, 0.3
 
@@ -67,6 +70,17 @@ def recover(
         recovery = answer_from(climb, climbs, rows, given)
     rows.finish()
     return recovery
+
+
+def beats_noise(found: Recovery, scatter: Noise, passes: Passes) -> bool:
+    """Say whether the rows are likelier under the fit than as its noise alone, or their scatter."""
+    model = found.model
+    nothing = (replace(t, signal=0 * t.signal, eta=0.0, folds=None) for t in model.templates)
+    null = model.with_templates(*nothing).gridded()
+    windows = model.window, replace(model.window, noise=scatter)
+    every = Selection(passes.n_rows)
+    fits = [passes.weigh(every, replace(null, window=w), False, lambda _: None) for w in windows]
+    return found.log_likelihood > max(fit.log_likelihood for fit in fits) + _BEYOND_NOISE
 
 
 class _Stage:

@@ -31,14 +31,6 @@ def raw_energies(values: Real) -> Real:
     return values.var(axis=-1).sum(axis=-1)
 
 
-def unit_of(values: Real) -> Real:
-    """Return the sd of a usual row in each channel, or of them all where most are flat."""
-    variances = values.var(axis=-1)
-    usual = np.median(variances, axis=0)
-    usual = np.where(usual > 0, usual, variances.mean(axis=0))
-    return np.sqrt(np.where(usual > 0, usual, usual.max() or 1))
-
-
 @dataclass(frozen=True)
 class Average:
     """The plain average of `count` rows of `n_rows`: those of no outsize energy."""

@@ -15,7 +15,7 @@ from daskmra.waveform.shapes import Real, filtered, stretched
 
 # Rows that reveal less of their scales' variance do not rescale. Lower would take steps that are
 # mostly noise; higher leaves the scale to the gradient more often.
-_LEAST_CERTAINTY = 0.15
+LEAST_CERTAINTY = 0.15
 # Relative changes in one step. Larger ones may overshoot; smaller ones take more passes.
 _MOST_STRETCH, _MOST_ETA_CHANGE = 0.05, 0.1
 # A change is made if it exceeds this many of its standard errors. Fewer spend passes on chasing
@@ -51,7 +51,7 @@ class Rescaling:
         mean, square = tally.scores[[Score.U, Score.U2]] / count
         # The share of the scales' variance that the rows reveal.
         certainty = tally.products[Score.U, Score.U] / count - mean**2
-        if certainty < _LEAST_CERTAINTY:
+        if certainty < LEAST_CERTAINTY:
             return None
         # About the share of an error that shows. It errs high, lest the steps overshoot.
         response = min(2 * certainty, 1.0)

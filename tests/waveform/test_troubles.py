@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import daskmra
+from daskmra.results.doubts import raised_flags
 from tests.waveform.truth import N, X, copies, error, observe, pulse
 
 COUNT = 300
@@ -173,11 +174,15 @@ def test_channels_keep_their_delays_under_noise_that_they_share():
     )
 
 
-def test_two_signals_are_parted_with_their_shares():
-    random = np.random.default_rng(9)
-    rows, is_inverted = observe(400, noise_std=0.3), random.random(400) < 0.3
+@pytest.fixture(scope="module")
+def two_classes():
+    rows, is_inverted = observe(400, noise_std=0.3), np.random.default_rng(9).random(400) < 0.3
     rows[is_inverted] *= -1
-    found = recover(rows, n_classes=2)
+    return rows, recover(rows, n_classes=2), is_inverted
+
+
+def test_two_signals_are_parted_with_their_shares(two_classes):
+    rows, found, is_inverted = two_classes
     assert found["signal"].dims == ("signal_class", "sample")
     assert max(error(found["signal"][0]), error(-found["signal"][1])) < 0.08
     np.testing.assert_allclose(
@@ -205,3 +210,43 @@ def test_real_saccades_follow_their_measured_durations(recordings):
         rows, measured = file["windows"][::3], file["scale"][::3]
     found = daskmra.align(rows, recover(rows, allowed=[""], dim=1), dim=1)
     assert np.corrcoef(found["scale"], measured)[0, 1] > 0.8
+
+
+def test_noise_whose_level_varies_is_no_signal_and_stays_where_it_is():
+    random = np.random.default_rng(1)
+    rows = random.standard_normal((150, 48)) * random.lognormal(0, 0.5, (150, 1))
+    found = recover(rows, allowed=["No signal"])
+    assert found["no_signal"]
+    with pytest.warns(daskmra.DaskmraWarning, match="holds no signal"):
+        np.testing.assert_allclose(daskmra.align(rows, found)["aligned"], rows, atol=1e-6)
+
+
+def test_rows_with_no_shift_converge_and_new_ones_may_differ():
+    random = np.random.default_rng(10)
+    found = recover(pulse(X - 3) + random.normal(0, 0.15, (100, N)))
+    assert (found["eta"], found["converged"]) == (0, True)
+    assert found["noise_std"] == pytest.approx(0.15, rel=0.1)
+    gains, noise = np.array([[-1], [2], [1], [0]]), np.array([[0.15], [0.15], [0.5], [0.15]])
+    new = daskmra.align(gains * pulse(X - 3) + random.normal(0, noise, (4, N)), found, dim=1)
+    np.testing.assert_allclose(new["gain"], gains[:, 0], atol=0.2)
+    np.testing.assert_allclose(new["shift"], 3 + centre_of_the_pulse(), atol=0.5)
+    assert (new["outlier_probability"] < 0.5).all()
+
+
+def test_flat_and_redundant_channels_and_a_dimension_with_one_of_our_names():
+    random = np.random.default_rng(11)
+    shifts = random.normal(0, 2, 100)
+    live = np.array([[1], [-0.5], [0.2]]) * cut_out(shifts, np.ones(100))[:, None]
+    live += random.normal(0, 0.3, live.shape)
+    values = np.concatenate([live - live.mean(axis=1, keepdims=True), 0 * live[:, :1]], axis=1)
+    rows = xr.DataArray(values.astype("f4"), dims=("trial", "share", "time"))
+    found = recover(rows, joint="share", eta=0)
+    assert found["signal"].dims == ("source_share", "time")
+    assert (found["noise_std"] > 0).values.tolist() == [True, True, True, False]
+    rows[:, 3] = random.normal(0, 5, (100, N))
+    assert np.std(daskmra.align(rows, found)["shift"] - shifts) < 0.2
+
+
+def test_a_class_that_no_row_holds_is_named(two_classes):
+    spare = two_classes[1].assign(share=("signal_class", [0.995, 0.005]))
+    assert list(raised_flags(spare)) == ["spare_class"]
