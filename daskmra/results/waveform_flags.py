@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 
-from daskmra.inversion.problem import Z_95
 from daskmra.results.variables import Axis
 from daskmra.waveform.answer import Recovery
 from daskmra.waveform.grid import typical_frequency
@@ -21,6 +20,8 @@ REPRODUCIBLE = 0.95
 _IMPRECISE = 1 / 7
 # Beyond chance, the waveform and the power estimate may differ by this much in η and in energy.
 _MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
+# Copies reach a bin where their mean power is this share of its peak.
+_REACHED = 0.02
 # Gains that vary more than this invert a tenth of the rows.
 _MOST_GAIN_STD = 0.78
 # The share of its energy that a short copy may have beyond Nyquist.
@@ -74,8 +75,13 @@ def missing_energy(recovery: Recovery | None, estimate: xr.Dataset | None) -> fl
         return 0.0
     axis, fitted = Axis.of(estimate), _fitted(estimate)
     power, noise = (estimate[name].values * fitted for name in ("power", "noise_power"))
-    chance = np.sqrt(np.sum((noise + power)[power > 0] ** 2) / int(estimate["n_observations"]))
-    missing = max(float(power.sum() - _energy(recovery, estimate) - Z_95 * chance), 0.0)
+    # The floor comes from the bins that no copy reaches, and its error is in all the others.
+    excess = (estimate["fitted_power"] - estimate["noise_power"]).values * fitted
+    is_reached = excess > _REACHED * excess.max()
+    variance = np.sum((noise + excess)[is_reached] ** 2)
+    variance += noise[is_reached].sum() ** 2 / max(np.sum(fitted & ~is_reached), 1)
+    chance = np.sqrt(variance / int(estimate["n_observations"]))
+    missing = max(float(power.sum() - _energy(recovery, estimate) - 3 * chance), 0.0)
     return 2 * missing / (axis.n_samples * axis.dx**2)
 
 

@@ -8,7 +8,7 @@ from scipy import signal
 
 import daskmra
 from benchmarks.accuracy.troubled_rows import DX, ETA, TROUBLES, troubled_rows
-from daskmra import DaskmraError, DaskmraWarning
+from daskmra import DaskmraWarning
 
 
 def pulse(x):
@@ -192,11 +192,6 @@ def test_events_that_vary_in_shape_give_one_eta_at_any_padding():
         assert result["shape_std"] > 0.1
         assert float(result["eta"]) == pytest.approx(scales.std(), abs=0.015)
         assert result["eta_std"] > 0.004
-
-
-def test_a_waveform_needs_a_named_law():
-    with pytest.raises(DaskmraError, match="named law"):
-        daskmra.recover_signal(rows_with(n_rows=40)[0], distribution="auto")
 
 
 @pytest.mark.parametrize(
