@@ -19,8 +19,9 @@ from daskmra.reduction.cleaning import (
     valid_rows,
 )
 from daskmra.rows import BLOCK_BYTES
-from daskmra.waveform.alignment import FIELDS, Aligner, undone
+from daskmra.waveform.alignment import FIELDS, Aligner
 from daskmra.waveform.shapes import Real
+from daskmra.waveform.undoing import undone
 
 # Rows in a task, counting each label's. Fewer occupy more workers and show progress sooner, and
 # each task must stretch the signal to every scale anew, for each label.

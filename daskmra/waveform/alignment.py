@@ -5,17 +5,17 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from daskmra.waveform.draws import Draw
-from daskmra.waveform.grid import Grid, scale_count, shift_counts, typical_frequency
+from daskmra.waveform.grid import SCALE_COUNTS, Grid, scale_count, shift_counts, typical_frequency
 from daskmra.waveform.model import Model, Template
+from daskmra.waveform.moments import moments_of
 from daskmra.waveform.posterior import Posterior, read_posteriors
 from daskmra.waveform.sample import slices_of
 from daskmra.waveform.scale_law import LEAST_SCALE
-from daskmra.waveform.shapes import Real, cubic_weights, positions, wrapped
+from daskmra.waveform.shapes import Real
 
 FIELDS = (
     *("shift", "shift_std", "scale", "scale_std", "gain", "gain_std"),
@@ -25,7 +25,6 @@ FIELDS = (
 # Copies lie this many posterior sds apart, and no further than this share of the signal. Sums over
 # a Gaussian so sampled give its mean to 2% of its sd; wider gaps round the answers to the grid.
 _DEVIATIONS, _COARSEST = 1.8, 0.5
-_SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160, 200, 256, 384)
 # New rows may lie beyond the fitted law. This share of them follows one so many times as wide, out
 # to so many η. Wider ones cost scales.
 _BEYOND_THE_LAW, _WIDER, _REACH = 0.01, 1.5, 3.2
@@ -39,8 +38,6 @@ _LOST = 0.7
 # A row has a gain of its own if that lies this many sds from the others', and adds this much
 # log likelihood. Less of the last takes empty rows for faint ones.
 _UNUSUAL, _OWN_GAIN = 3.5, 7.0
-# Cubic interpolation between points this much finer errs by under 1% up to Nyquist.
-_OVERSAMPLING = 4
 
 
 class Aligner:
@@ -80,9 +77,8 @@ class Aligner:
             quantiles = template.scales.quantile_function(eta)(below)
             low = max(min(quantiles[2], math.exp(-_REACH * eta)), LEAST_SCALE)
             high = max(quantiles[-3], 1 + _REACH * eta)
-            count = scale_count(template.signal, model.window, high / low, distance, _SCALE_COUNTS)[
-                0
-            ]
+            counts = (*SCALE_COUNTS, 3 * SCALE_COUNTS[-1] // 2)
+            count, _ = scale_count(template.signal, model.window, high / low, distance, counts)
             # The law itself must be resolved too, where the rows say little.
             edges = np.geomspace(low, high, max(count, 10) + 1)
             own, wide = np.interp(edges, quantiles, below), ndtr(np.log(edges) / (_WIDER * eta))
@@ -96,9 +92,8 @@ class Aligner:
         levels, left = self._with_own_nuisances(posterior)
         usual = replace(model.levels, spread=max(model.levels.spread, _LEAST_SPREAD))
         outlier = usual.outlier_probability(left, Draw(posterior).burst)
-        masses, answers = zip(
-            *(self._moments(posterior, i) for i in range(len(model.templates))), strict=True
-        )
+        pairs = zip(model.templates, self._reaches, strict=True)
+        masses, answers = zip(*(moments_of(posterior, *pair) for pair in pairs), strict=True)
         chances = np.array(masses) / np.sum(masses, axis=0)
         chosen = np.argmax(chances, axis=0)
         found = np.array(answers)[chosen, :, rows].T
@@ -141,74 +136,6 @@ class Aligner:
             posterior.reweigh(resolved, added)
         return levels, left
 
-    def _moments(self, posterior: Posterior, index: int) -> tuple[Real, Real]:
-        """Return one template's weight, and its shift, scale and gain with their errors.
-
-        Each is the posterior's mean within half a cycle of the median shift, since the mean of
-        two matches is no match. The errors are over the whole posterior.
-        """
-        template, period = posterior.model.templates[index], posterior.model.window.period
-        own = [i for i, sheet in enumerate(posterior.sheets) if sheet.template is template]
-        middle = _median_shift(posterior, own)
-        farthest = np.float32(4 * template.shift_std + 2 * self._reaches[index])
-        sums = np.zeros((12, len(middle)))
-        for i in own:
-            sheet, weights = posterior.sheets[i], posterior.weights[i]
-            apart = wrapped(sheet.shifts - middle[:, None], period).astype(np.float32)
-            # A faint row could be a stray, and that alone would rule its error.
-            apart = np.clip(apart, -farthest, farthest)
-            near = (abs(apart) <= self._reaches[index]).astype(np.float32)
-            by_scale = weights @ np.stack(
-                [np.ones_like(near), apart, apart**2, near, near * apart], -1
-            )
-            s, heights = sheet.scales, sheet.scales**template.exponent
-            whole, nearby = by_scale[..., 0].astype(float), by_scale[..., 3].astype(float)
-            sums[:5] += by_scale.sum(axis=1).T
-            sums[5:8] += whole @ s, whole @ s**2, nearby @ s
-            # Weighed by the copy's energy, so that one that has left the window has no say.
-            overlaps, informed = posterior.overlaps[i], weights * sheet.energy
-            weighed = weights * overlaps
-            for place, table, powers in (
-                (8, informed, 0),
-                (9, weighed, 1),
-                (10, weighed * overlaps / sheet.energy, 2),
-            ):
-                sums[place] += (table @ near[..., None])[..., 0] @ heights**powers
-            sums[11] += nearby @ heights**2
-        mass, moved, squared, nearby, near_moved, scale_sum, scale_square, near_scale = sums[:8]
-        shift, scale, gain = near_moved / nearby, near_scale / nearby, sums[9] / sums[8]
-        variances = (
-            (squared - 2 * shift * moved) / mass + shift**2,
-            (scale_square - 2 * scale * scale_sum) / mass + scale**2,
-            (sums[10] + posterior.levels * sums[11]) / sums[8] - gain**2,
-        )
-        centre = template.shifts.mean if template.shifts.is_compact else 0.0
-        shift = centre + wrapped(middle + shift - centre, period)
-        errors = np.sqrt(np.maximum(variances, 0))
-        return mass, np.array([shift, errors[0], scale, errors[1], gain, errors[2]])
-
-
-def undone(values: Real, shifts: Real, scales: Real, *, wraps: bool) -> Real:
-    """Return (rows, channels, samples) moved and stretched back, and NaN past their ends."""
-    n, result = values.shape[-1], np.empty(values.shape)
-    for some in slices_of(values):
-        rows = values[some]
-        # A mirror image keeps the two ends from ringing.
-        circle = rows if wraps else np.concatenate([rows, rows[..., ::-1]], axis=-1)
-        spectra, size = scipy.fft.rfft(circle), _OVERSAMPLING * circle.shape[-1]
-        if circle.shape[-1] % 2 == 0:
-            spectra[..., -1] /= 2
-        fine = _OVERSAMPLING * scipy.fft.irfft(spectra, size)
-        places = (n // 2 + shifts[some, None] + scales[some, None] * positions(n))[:, None]
-        below = np.floor(_OVERSAMPLING * places)
-        result[some] = sum(
-            weight * np.take_along_axis(fine, (below.astype(np.intp) + i) % size, axis=-1)
-            for i, weight in enumerate(cubic_weights(_OVERSAMPLING * places - below), start=-1)
-        )
-        if not wraps:
-            result[some] = np.where((places < -0.5) | (places > n - 0.5), np.nan, result[some])
-    return result
-
 
 def _unmoved(template: Template, snr: float) -> tuple[float, ...]:
     law = template.shifts
@@ -230,15 +157,3 @@ def _gains_at_the_peak(posterior: Posterior) -> tuple[Real, Real]:
     table = np.array(found)
     _, gains, misfits = table[table[:, 0].argmax(axis=0), :, rows].T
     return gains, misfits
-
-
-def _median_shift(posterior: Posterior, own: list[int]) -> Real:
-    """Return the median of each row's shift, on the circle cut opposite to its likeliest."""
-    shifts = np.concatenate([posterior.sheets[i].shifts for i in own])
-    weights = np.concatenate([posterior.weights[i].sum(axis=1) for i in own], axis=1)
-    order, period = np.argsort(shifts), posterior.model.window.period
-    cut = (shifts[weights.argmax(axis=1)] + period / 2) % period
-    below = np.cumsum(weights[:, order], axis=1, dtype=float)
-    start = below[np.arange(len(below)), np.searchsorted(shifts[order], cut) - 1]
-    wanted = (start / below[:, -1] + 0.5) % 1 * below[:, -1]
-    return shifts[order][(below < wanted[:, None]).sum(axis=1)]

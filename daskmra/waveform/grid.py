@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # Tried in turn, and a pass costs in proportion. Wider gaps waste time; stopping at fewer leaves
 # more signals unresolved.
-_SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160, 200, 256)
+SCALE_COUNTS = (6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100, 128, 160, 200, 256)
 # Each fold has its own copies, and rows so few leave an error that more scales would not lessen.
 _MOST_SCALES_IN_FOLDS = 40
 # Neighbours lie this many posterior standard deviations apart, within these relative distances.
@@ -51,7 +51,7 @@ class Grid:
             low, high = template.scales.quantile_function(template.eta)(
                 np.array([_RARE, 1 - _RARE])
             )
-            counts = _SCALE_COUNTS[0 if rough else 1 :]
+            counts = SCALE_COUNTS[0 if rough else 1 :]
             if template.folds is not None:
                 counts = tuple(count for count in counts if count <= _MOST_SCALES_IN_FOLDS)
             count, resolved = scale_count(template.signal, window, high / low, distance, counts)

@@ -71,8 +71,7 @@ def with_learned_scales(template: Template, tally: Tally, given: Given, model: M
         return template
     if Rescaling.wanted(template, tally, given, None) is None:
         # These rows hardly tell their scales. Only their spread can be learned, if anything.
-        is_guided = model.guide is not None and math.isfinite(model.guide.eta_std)
-        least = _REJECTED if is_guided else _MOVED
+        least = _REJECTED if model.trusts_guide else _MOVED
         if given.eta is not None or _chi_square(tally, [Score.U2]) < max(
             least, _notable(tally.count)
         ):

@@ -13,6 +13,7 @@ from daskmra.waveform.laws import with_learned_scales, with_learned_shares, with
 from daskmra.waveform.levels import Levels
 from daskmra.waveform.model import LEAST_EMPTY, N_FOLDS, Model, Template
 from daskmra.waveform.noise import Noise
+from daskmra.waveform.shapes import Real
 
 # Steps that learn the prior anew. More let it follow the signal, and keep the summit moving.
 _LEARNING_STEPS = 3
@@ -28,6 +29,8 @@ _FREED, _MOVED = 20.0, 6.0
 # Rows are left out of their own signal if each one's noise there adds this much to its log odds,
 # and the signal's error holds this share of its energy. Lower ones are slower for nothing.
 _SELF_ATTRACTION, _NOISY_SIGNAL = 0.25, 0.01
+# Not tuned: fewer copies show no spread.
+_LEAST_DRAWS = 8
 # Not tuned: from a height that falls as the square of the length to one that grows so.
 _MOST_EXPONENT = 2.0
 # A change of the exponent that hardly changes a copy.
@@ -125,8 +128,7 @@ def _with_learned_noise(model: Model, draws: Draws, given: Given) -> Model:
         measured = measured.copy()
         measured[0] += window.noise.floor * old.covariance[0]
         gain = window.n_samples * (window.noise.misfit(measured) - floored.misfit(measured)) / 2
-        is_guided = model.guide is not None and math.isfinite(model.guide.eta_std)
-        least = _BETTER_NOISE if is_guided or new.order or old.order else _MOVED / n_rows
+        least = _BETTER_NOISE if model.trusts_guide or new.order or old.order else _MOVED / n_rows
         if gain > least + new.covariance.size / n_rows:
             return replace(model.with_noise(new), guide=model.guide if gain < 1 else None)
     refloored = model.with_noise(old)
@@ -141,37 +143,40 @@ def _variance(noise: Noise) -> float:
 
 
 def _with_learned_gains(template: Template, draws: Draws, index: int, given: Given) -> Template:
-    """Fit how the drawn copies' gains vary, and how they follow the scale."""
+    """Fit how the drawn copies' gains follow the scale, and how much they vary besides."""
     own = draws.is_sound & (draws.template == index)
-    if own.sum() < 8:
+    if own.sum() < _LEAST_DRAWS:
         return template
-    gains, noise, logs = draws.gain[own], draws.gain_variance[own], np.log(draws.scale[own])
+    noise = draws.gain_variance[own]
     weights = 1 / (noise + template.gain_std**2)
-    gains = gains - np.average(gains, weights=weights)
-    logs = logs - np.average(logs, weights=weights)
-    information = weights @ logs**2
-    if given.dilations.learns_exponent and information > 1:
-        slope = weights @ (gains * logs) / information
-        scatter = max(np.mean(weights * (gains - slope * logs) ** 2), 1)
-        named, precision = given.dilations.amplitude_exponent, information / scatter
-        exponent = float(np.clip(template.exponent + slope, -_MOST_EXPONENT, _MOST_EXPONENT))
-        if precision * (exponent - named) ** 2 < (_FREED if template.exponent == named else 1):
-            exponent = named if abs(exponent - named) < _SMALL_EXPONENT else template.exponent
-        elif precision * slope**2 < _MOVED or abs(slope) < _SMALL_EXPONENT / 2:
-            exponent = template.exponent
-        if exponent != template.exponent:
-            gains = gains - (exponent - template.exponent) * logs
-            template = replace(template, exponent=exponent)
+    gains, logs = (
+        values - np.average(values, weights=weights)
+        for values in (draws.gain[own], np.log(draws.scale[own]))
+    )
+    exponent = template.exponent
+    if given.dilations.learns_exponent and weights @ logs**2 > 1:
+        exponent = _exponent(exponent, given.dilations.amplitude_exponent, gains, logs, weights)
+    std = _gain_std(template.gain_std, gains - (exponent - template.exponent) * logs, noise)
+    if (exponent, std) == (template.exponent, template.gain_std):
+        return template
+    return replace(template, exponent=exponent, gain_std=std)
 
+
+def _exponent(old: float, named: float, gains: Real, logs: Real, weights: Real) -> float:
+    """Regress the gains on the log scales. The named exponent holds unless they reject it."""
+    information = float(weights @ logs**2)
+    slope = float(weights @ (gains * logs)) / information
+    precision = information / max(float(np.mean(weights * (gains - slope * logs) ** 2)), 1)
+    new = float(np.clip(old + slope, -_MOST_EXPONENT, _MOST_EXPONENT))
+    if precision * (new - named) ** 2 < (_FREED if old == named else 1):
+        return named if abs(new - named) < _SMALL_EXPONENT else old
+    return old if precision * slope**2 < _MOVED or abs(slope) < _SMALL_EXPONENT / 2 else new
+
+
+def _gain_std(old: float, gains: Real, noise: Real) -> float:
     def misfit(std: float) -> float:
         return float(np.sum(gains**2 / (noise + std**2) + np.log(noise + std**2)))
 
-    std = float(minimize_scalar(misfit, bounds=(0, 2), method="bounded").x)
-    if misfit(0) - misfit(std) < _MOVED:
-        std = 0.0
-    least = _MOVED if template.gain_std else _FREED
-    return (
-        replace(template, gain_std=std)
-        if misfit(template.gain_std) - misfit(std) > least
-        else template
-    )
+    new = float(minimize_scalar(misfit, bounds=(0, 2), method="bounded").x)
+    new = new if misfit(0) - misfit(new) >= _MOVED else 0.0
+    return new if misfit(old) - misfit(new) > (_MOVED if old else _FREED) else old

@@ -155,6 +155,10 @@ class Model:
         return max(1 - float(added / (np.vdot(slopes, weighed) + 1e-30)), 1e-6)
 
     @property
+    def trusts_guide(self) -> bool:
+        return self.guide is not None and math.isfinite(self.guide.eta_std)
+
+    @property
     def has_folds(self) -> bool:
         return any(template.folds is not None for template in self.templates)
 

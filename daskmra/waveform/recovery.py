@@ -112,7 +112,7 @@ class _Stage:
 
     def _advance(self, rows: int) -> None:
         # The number of passes is not known ahead, so each counts for a part of what is left.
-        done = self._left * rows / self._passes.n_rows / 8 / self.selection.stride
+        done = self._left * rows / self._passes.n_rows / 8
         self._left -= done
         self._report(done)
 

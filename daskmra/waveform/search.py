@@ -105,13 +105,11 @@ def _starts(
     scatter, snr = model.window, model.window.snr(model.signals)
     if found and not average.is_explained_by(found.model, scatter):
         found = _settled(unlocked(locked_to(average, found.model), sample, given), sample, given)
-    starts = {"spectrum": found} if found and average.is_explained_by(found.model, scatter) else {}
-    if (
-        found
-        and starts
-        and snr < _BLURRED * scatter.snr(resized(found.model.signals, scatter.period))
-    ):
-        return starts, []
+    starts = {}
+    if found and average.is_explained_by(found.model, scatter):
+        starts["spectrum"] = found
+        if snr < _BLURRED * scatter.snr(resized(found.model.signals, scatter.period)):
+            return starts, []
     if len(sample) * snr < LEAST_EVIDENCE and average.count > 1.5 * len(sample):
         return starts, [model]
     return starts | {"average": _settled(unlocked(model, sample, given), sample, given)}, []
@@ -119,11 +117,9 @@ def _starts(
 
 def _retried(climb: Climb, model: Model, sample: Sample, given: Given) -> Climb:
     """Settle again, if a trial has changed the climb's model."""
-    return (
-        climb
-        if model is climb.model
-        else _settled(Climb.at(model, sample), sample, given, _FINAL_STEPS)
-    )
+    if model is climb.model:
+        return climb
+    return _settled(Climb.at(model, sample), sample, given, _FINAL_STEPS)
 
 
 def _from_the_mixture(

@@ -161,10 +161,9 @@ def _deblurred(model: Model, trials: Iterable[Template], rows: Rows, given: Give
 def with_likeliest_eta(model: Model, rows: Rows, given: Given) -> Model:
     """Try values of η far apart, since none can be reached from 0 by small steps."""
     (template,) = model.templates
-    is_guided = model.guide is not None and math.isfinite(model.guide.eta_std)
     etas = (
         _TRIAL_ETAS
-        if given.eta is None and not (is_guided and template.eta > _TRIAL_ETAS[1])
+        if given.eta is None and not (model.trusts_guide and template.eta > _TRIAL_ETAS[1])
         else ()
     )
     law, slopes = template.shifts, [template.shifts.slope]
