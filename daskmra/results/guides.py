@@ -18,6 +18,9 @@ _ALIGNS_ROWS = 25.0
 # The median second difference of a jagged log spectrum, in sds of chance: the first, and the second
 # over the root of the bins. And the least such. Lower ones take coloured noise for a signal.
 _JAGGED, _JAGGED_BY_LUCK, _LEAST_JAG = 1.2, 3.0, 0.04
+# Noise may bury a signal if its power varies by this factor. The search then starts from this
+# signal-to-noise ratio and η. A fainter start is led astray; a stronger one fits single rows.
+_COLOURED, _BURIED_SNR, _BURIED_ETA = 1.2, 30.0, 0.1
 # An estimate's floor is smooth already. Lags are kept as if it came from this many rows.
 _AMPLE_ROWS = 10_000
 
@@ -70,16 +73,35 @@ def is_jagged(estimate: xr.Dataset, given: Given) -> bool:
 
 def classic_guide(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
     """Return the guide for an unstretched signal in white noise, from the mean power alone."""
+    mean = _per_sample(estimate["screened_power"], Axis.of(estimate)) / unit**2
+    floor = np.full(mean.size, np.quantile(mean[1:], 0.1))
+    return _guessed(np.maximum(mean - floor, 0), floor, 0.0, estimate, given)
+
+
+def buried_guide(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
+    """Return the guide for a signal that the estimate may have taken for coloured noise, if any.
+
+    Power cannot tell the two apart where the signal is broad, and the likelihood can.
+    """
     axis = Axis.of(estimate)
-    mean = _per_sample(estimate["screened_power"], axis) / unit**2
-    floor = np.quantile(mean[1:], 0.1)
-    excess = np.maximum(mean - floor, 0)
-    power, band = power_in_band(excess, excess, axis.n_samples)
+    floor, lines = (_per_sample(estimate[n], axis) / unit**2 for n in ("noise_power", "line_power"))
+    smooth = (floor - lines)[1:]
+    if given.noise is not None or smooth.max() < _COLOURED * smooth.min():
+        return None
+    # Where the noise stands highest, most of it may be signal.
+    shares = np.append(0, (1 - smooth.min() / smooth) ** 4)
+    power = shares * (floor - lines) * min(_BURIED_SNR / (2 * shares.sum()), 0.5)
+    return _guessed(power, floor, _BURIED_ETA if given.eta is None else given.eta, estimate, given)
+
+
+def _guessed(power: Real, floor: Real, eta: float, estimate: xr.Dataset, given: Given) -> Guide:
+    axis = Axis.of(estimate)
+    power, band = power_in_band(power, power, axis.n_samples)
     return Guide(
         power=power,
         band=band,
-        noise=_noise_of(np.full((1, mean.size), floor), _AMPLE_ROWS, axis),
-        eta=0.0,
+        noise=_noise_of(floor[None], _AMPLE_ROWS, axis),
+        eta=eta,
         eta_std=math.inf,
         scales=given.dilations,
         exponent=given.dilations.amplitude_exponent,

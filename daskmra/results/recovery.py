@@ -17,6 +17,7 @@ from daskmra.reduction.cleaning import Cleaning, clean_jointly
 from daskmra.reduction.graph import RunOptions
 from daskmra.results.estimate import estimate_from
 from daskmra.results.guides import (
+    buried_guide,
     classic_guide,
     given_noise,
     guide_from,
@@ -54,14 +55,14 @@ class _Spectra:
     """The power estimate of one mixture of the channels, and the guides that show a signal.
 
     Attributes:
-        is_classic: The mean power was read as that of an unstretched signal.
+        kind: The function that read the guides.
     """
 
     mixture: Real
     estimate: xr.Dataset | None = None
     guide: Guide | None = None
     half_guides: tuple[Guide | None, ...] = (None, None)
-    is_classic: bool = False
+    kind: Callable[..., Guide | None] = guide_from
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +144,7 @@ class WaveformJob:
         spectra = _Spectra(mixture=overview.mixtures[0])
         if not overview.is_sharp(given):
             spectra = self._spectra(rows, summary, noise, passes, overview, given)
-        given = replace(given, eta=0.0) if spectra.is_classic else given
+        given = replace(given, eta=0.0) if spectra.kind is classic_guide else given
         background = (given.noise or overview.scatter.noise).in_units(passes.unit)
         outcome = Outcome(spectra.estimate, overview.n_rows, background, given, overview.is_flat)
         if spectra.guide is None and not overview.is_locked:
@@ -166,7 +167,10 @@ class WaveformJob:
             if not all(spectra.half_guides):
                 # A half that borrowed the whole's guide is not independent of the other.
                 found = replace(found, reproducibility=np.nan * found.reproducibility)
-            is_doubted = given.noise is None and not (found.reproducibility >= REPRODUCIBLE).any()
+            is_sure = (
+                spectra.kind is not buried_guide and found.reproducibility.max() >= REPRODUCIBLE
+            )
+            is_doubted = given.noise is None and not is_sure
             if is_doubted and not beats_noise(found, overview.scatter.noise, passes):
                 return outcome
         return replace(outcome, recovery=found.in_units(passes.unit))
@@ -187,13 +191,14 @@ class WaveformJob:
             noise = None
             tried = ((self._estimate(rows, one, noise), one) for one in overview.mixtures)
             estimate, mixture = max(tried, key=lambda pair: strength_of(pair[0]))
-        is_classic, unit = is_jagged(estimate, given), float(np.linalg.norm(mixture * passes.unit))
-        read = partial(classic_guide if is_classic else guide_from, given=given, unit=unit)
+        kind = buried_guide if estimate["no_signal"] else guide_from
+        kind = classic_guide if is_jagged(estimate, given) else kind
+        read = partial(kind, given=given, unit=float(np.linalg.norm(mixture * passes.unit)))
         if (guide := read(estimate)) is None:
             return _Spectra(mixture=mixture, estimate=estimate)
         halves = (passes.rows_of(Selection(passes.n_rows, half)) for half in range(2))
         own = tuple(read(self._estimate(half, mixture, noise)) for half in halves)
-        return _Spectra(mixture, estimate, guide, own, is_classic)
+        return _Spectra(mixture, estimate, guide, own, kind)
 
     def _leads(self, overview: Overview, spectra: _Spectra, unit: Real) -> list[Leads]:
         mixture, seeds = spectra.mixture * unit, np.random.SeedSequence(self.seed).spawn(2)

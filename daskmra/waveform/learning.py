@@ -29,6 +29,8 @@ _FREED, _MOVED = 20.0, 6.0
 # Rows are left out of their own signal if each one's noise there adds this much to its log odds,
 # and the signal's error holds this share of its energy. Lower ones are slower for nothing.
 _SELF_ATTRACTION, _NOISY_SIGNAL = 0.25, 0.01
+# Rows that hold less signal than this in all, over the noise's variance, say nothing of its laws.
+_LEAST_SEEN = 30.0
 # Not tuned: fewer copies show no spread.
 _LEAST_DRAWS = 8
 # Not tuned: from a height that falls as the square of the length to one that grows so.
@@ -90,7 +92,7 @@ def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
     for i, (template, tally) in enumerate(
         zip(model.templates, climb.evidence.tallies, strict=True)
     ):
-        if tally.count > 1:
+        if tally.count * min(model.window.snr(template.signal), _LEAST_SEEN) > _LEAST_SEEN:
             template = with_learned_shifts(template, tally, model.window)
             template = with_learned_scales(template, tally, given, model)
             template = _with_learned_gains(template, draws, i, given)
