@@ -34,6 +34,8 @@ _MOST_CHANGE, _LONG_STEP = 0.4, 0.1
 _LEAST_CURVATURE = 0.005
 # The folds are renewed if they have moved by this share. Less chases rows that waver.
 _STALE_FOLDS = 0.6
+# The loss of log likelihood for each row that no renewal of the folds explains.
+_COLLAPSE = 2.0
 # A fold's pull need only be roughly right, and each fold costs as much as a step.
 _FOLD_ITERATIONS = 4
 
@@ -178,6 +180,8 @@ def _step(
     if _norm(start, move) > _LONG_STEP * _norm(start, signals) and not start.has_folds:
         penalty = float(np.vdot(climb.pull(move), signals + move / 2))
         gain = found.log_likelihood - before.log_likelihood - penalty
+    elif start.has_folds and move.any() and _has_collapsed(before, found):
+        gain = found.log_likelihood - before.log_likelihood
     if gain < 0:
         return replace(climb, history=history), gain
     if any(rescalings):
@@ -187,6 +191,11 @@ def _step(
                 past[:, :, i] = by.carry(past[:, :, i], one)
         history = tuple((past_move, past_fall) for past_move, past_fall in past)
     return Climb(trial, found, history, climb.priors), gain
+
+
+def _has_collapsed(before: Evidence, after: Evidence) -> bool:
+    """With folds the likelihood is too unsteady to judge a step by, unless it falls this far."""
+    return after.log_likelihood < before.log_likelihood - _COLLAPSE * before.count
 
 
 def _norm(model: Model, signals: Real) -> float:

@@ -32,8 +32,8 @@ from daskmra.waveform.window import Window
 
 # Cleaner rows are treated as this noisy, which blurs them by less than the grid does.
 _MOST_SNR = 400.0
-# Nor is any frequency taken as cleaner than the signal's energy over this. Where events vary in
-# shape, their faintest detail would otherwise decide how they align.
+# Nor is any frequency taken as cleaner than a channel's signal energy over this. Where events vary
+# in shape, their faintest detail would otherwise decide how they align.
 _MOST_CONTRAST = 1000.0
 # The share of empty rows until the rows show more. Less takes longer to find them; more takes
 # faint rows for empty.
@@ -201,7 +201,7 @@ class Model:
 
         seen = [template.seen(self.window.n_samples) for template in self.templates]
         energy = max(float(np.vdot(s, np.linalg.solve(noise.covariance[0], s))) for s in seen)
-        floor = max(energy / _MOST_CONTRAST - noise.quietest, 0.0)
+        floor = max(energy / noise.n_channels / _MOST_CONTRAST - noise.quietest, 0.0)
         if excess(least := math.log(floor + 1e-9)) > 0:
             floor = math.exp(brentq(excess, least, least + 70, xtol=0.02))
         return replace(self, window=window_at(floor))

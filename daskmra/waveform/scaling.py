@@ -21,6 +21,8 @@ _MOST_STRETCH, _MOST_ETA_CHANGE = 0.05, 0.1
 # A change is made if it exceeds this many of its standard errors. Fewer spend passes on chasing
 # noise; more leave an error of scale.
 _NOTABLE = 0.7
+# The same for rows so few that they are in folds, whose posteriors never quite come to rest.
+_NOTABLE_IN_FOLDS = 1.5
 # The grid puts the rows' relative spread out by about this much, however many they are.
 _GRID_ERROR = 0.005
 # Only faint, compressed rows tell a smaller η from a longer signal, so little of an error shows.
@@ -63,7 +65,8 @@ class Rescaling:
             spread = _eta_change(eta, guide, (square - mean**2) / 2, excess_sd, response**2)
             spread = np.clip(spread, -_MOST_ETA_CHANGE, room)
             surprise = max(surprise, abs(spread) * response**2 / certainty)
-        is_notable = surprise * math.sqrt(count) > _NOTABLE
+        least = _NOTABLE if template.folds is None else _NOTABLE_IN_FOLDS
+        is_notable = surprise * math.sqrt(count) > least
         return cls(stretch=1 + stretch, spread=1 + spread, is_notable=is_notable)
 
     def apply(self, template: Template) -> Template:
