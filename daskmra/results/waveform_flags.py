@@ -22,6 +22,8 @@ _IMPRECISE = 1 / 7
 _MOST_ETA_GAP, _MOST_ENERGY_LOST = 0.02, 0.12
 # Copies reach a bin where their mean power is this share of its peak.
 _REACHED = 0.02
+# An estimate cannot be negative, and so holds about this share too much energy.
+_ESTIMATES_EXCESS = 0.015
 # Gains that vary more than this invert a tenth of the rows.
 _MOST_GAIN_STD = 0.78
 # The share of its energy that a short copy may have beyond Nyquist.
@@ -81,7 +83,9 @@ def missing_energy(recovery: Recovery | None, estimate: xr.Dataset | None) -> fl
     variance = np.sum((noise + excess)[is_reached] ** 2)
     variance += noise[is_reached].sum() ** 2 / max(np.sum(fitted & ~is_reached), 1)
     chance = np.sqrt(variance / int(estimate["n_observations"]))
-    missing = max(float(power.sum() - _energy(recovery, estimate) - 3 * chance), 0.0)
+    missing = max(
+        float((1 - _ESTIMATES_EXCESS) * power.sum() - _energy(recovery, estimate) - 3 * chance), 0.0
+    )
     return 2 * missing / (axis.n_samples * axis.dx**2)
 
 
