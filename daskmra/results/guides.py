@@ -61,7 +61,8 @@ def is_jagged(estimate: xr.Dataset, given: Given) -> bool:
     """
     used = slice(1, (Axis.of(estimate).n_samples + 1) // 2)
     mean, floor = (estimate[name].values[used] for name in ("screened_power", "noise_power"))
-    is_plain = _is_sure(estimate) and floor.max() < 1.01 * floor.min()
+    is_white = floor.max() < 1.01 * floor.min()
+    is_plain = _is_sure(estimate) and is_white and not estimate["near_nyquist"]
     if given.noise is not None or given.eta or is_plain or mean.min() <= 0:
         return False
     chance = math.sqrt(6 / int(estimate["n_observations"])) * (

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from daskmra.execution import one_blas_thread
 from daskmra.results.recoverable import check_count
 from daskmra.waveform.guide import Given
+from daskmra.waveform.model import Model
 from daskmra.waveform.passes import Passes, Selection
 from daskmra.waveform.sample import Average, Sample, raw_energies
 from daskmra.waveform.shapes import Real
@@ -65,6 +66,11 @@ class Overview:
     @property
     def n_rows(self) -> int:
         return sum(average.n_rows for average in self.averages)
+
+    def bears_out(self, model: Model) -> bool:
+        """Say whether the model accounts for the average of all the rows."""
+        with one_blas_thread():
+            return Average.of_parts(self.averages).is_explained_by(model, self.scatter)
 
     def is_sharp(self, given: Given) -> bool:
         with one_blas_thread():

@@ -34,6 +34,7 @@ from daskmra.results.variables import Axis, format_attrs
 from daskmra.results.waveform import Outcome, label_waveforms
 from daskmra.results.waveform_flags import REPRODUCIBLE
 from daskmra.sources.observations import Observations
+from daskmra.waveform.answer import Recovery
 from daskmra.waveform.guide import Given, Guide
 from daskmra.waveform.journal import FILE_NAME, FORMAT_VERSION, Journal
 from daskmra.waveform.passes import Passes, Selection
@@ -150,28 +151,35 @@ class WaveformJob:
         if spectra.guide is None and not overview.is_locked:
             return outcome
 
-        title = "Recovering the signal from"
-        with progress_bar(title, passes.n_rows, show=self.run.progress) as advance:
-            fit = partial(
-                recover,
-                passes,
-                self._leads(overview, spectra, passes.unit),
-                spectra.guide,
-                given,
-                max_iterations=self.max_iterations,
-                report=_in_rows(advance, passes.n_rows),
-                journal=journal,
-            )
-            found = journal.step(name, fit)
-        if not overview.is_locked:
+        def fit(name: str, spectra: _Spectra, given: Given) -> Recovery:
+            leads, title = self._leads(overview, spectra, passes.unit), "Recovering the signal from"
+            with progress_bar(title, passes.n_rows, show=self.run.progress) as advance:
+                report, steps = _in_rows(advance, passes.n_rows), self.max_iterations
+                options: dict[str, Any] = {
+                    "max_iterations": steps,
+                    "report": report,
+                    "journal": journal,
+                }
+                return journal.step(
+                    name, partial(recover, passes, leads, spectra.guide, given, **options)
+                )
+
+        found = fit(name, spectra, given)
+        if overview.is_locked:
+            if not (
+                _is_reproducible(found) or self.n_classes > 1 or overview.bears_out(found.model)
+            ):
+                # Rare, large events, such as blinks, have drawn the fit away from the average.
+                held = replace(given, is_in_every_row=True)
+                found = fit(f"{name}, held", _Spectra(spectra.mixture), held)
+        else:
             if not all(spectra.half_guides):
                 # A half that borrowed the whole's guide is not independent of the other.
                 found = replace(found, reproducibility=np.nan * found.reproducibility)
-            is_sure = (
-                spectra.kind is not buried_guide and found.reproducibility.max() >= REPRODUCIBLE
-            )
-            is_doubted = given.noise is None and not is_sure
-            if is_doubted and not beats_noise(found, overview.scatter.noise, passes):
+            is_doubted = spectra.kind is buried_guide or not _is_reproducible(found)
+            if is_doubted and not (
+                given.noise or beats_noise(found, overview.scatter.noise, passes)
+            ):
                 return outcome
         return replace(outcome, recovery=found.in_units(passes.unit))
 
@@ -224,6 +232,10 @@ class WaveformJob:
         own = replace(self.opened, data=rows, dims=dims, coords={}, read_row_labels=dict)
         summary = summarize_rows(own, self.cleaning, replace(self.run, progress=False))
         return estimate_from(summary, noise, self.fit)
+
+
+def _is_reproducible(found: Recovery) -> bool:
+    return bool(found.reproducibility.max() >= REPRODUCIBLE)
 
 
 def rows_at(opened: Observations, where: Where) -> da.Array:

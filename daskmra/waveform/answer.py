@@ -121,7 +121,9 @@ def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given)
         converged=whole.converged and not any(t.grid.is_too_coarse for t in model.templates),
         log_likelihood=whole.merit,
         is_guided=model.guide is not None,
-        tells_eta=given.eta is not None or _tells_eta(whole, rows),
+        tells_eta=given.eta is not None
+        or model.templates[0].shifts.whole_samples
+        or _tells_eta(whole, rows),
         rejects_law=any(
             named and rejects_law(tally) and not given.dilations.learns_law
             for named, tally in zip(is_named, evidence.tallies, strict=True)

@@ -16,7 +16,11 @@ _ENERGY_IN_BAND, _BAND_MARGIN = 0.999, 2.5
 
 @dataclass(frozen=True, kw_only=True)
 class Given:
-    """What the options fix. None is learned, as is what `dilations` leaves open."""
+    """What the options fix. None is learned, as is what `dilations` leaves open.
+
+    Attributes:
+        is_in_every_row: No row is empty, and all have one gain.
+    """
 
     eta: float | None
     noise: Noise | None
@@ -24,6 +28,7 @@ class Given:
     n_classes: int = 1
     keeps_baseline: bool = True
     n_trends: int = 1
+    is_in_every_row: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -87,7 +87,9 @@ def with_folds_if_needed(climb: Climb) -> Model:
 
 def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
     """Return the climb's own model unless the rows call for another."""
-    model = with_learned_shares(with_folds_if_needed(climb), climb.evidence)
+    model = with_folds_if_needed(climb)
+    if not given.is_in_every_row:
+        model = with_learned_shares(model, climb.evidence)
     templates = []
     for i, (template, tally) in enumerate(
         zip(model.templates, climb.evidence.tallies, strict=True)
@@ -147,7 +149,7 @@ def _variance(noise: Noise) -> float:
 def _with_learned_gains(template: Template, draws: Draws, index: int, given: Given) -> Template:
     """Fit how the drawn copies' gains follow the scale, and how much they vary besides."""
     own = draws.is_sound & (draws.template == index)
-    if own.sum() < _LEAST_DRAWS:
+    if given.is_in_every_row or own.sum() < _LEAST_DRAWS:
         return template
     noise = draws.gain_variance[own]
     weights = 1 / (noise + template.gain_std**2)

@@ -250,3 +250,14 @@ def test_flat_and_redundant_channels_and_a_dimension_with_one_of_our_names():
 def test_a_class_that_no_row_holds_is_named(two_classes):
     spare = two_classes[1].assign(share=("signal_class", [0.995, 0.005]))
     assert list(raised_flags(spare)) == ["spare_class"]
+
+
+def test_rare_large_events_do_not_displace_the_signal_in_the_average():
+    random = np.random.default_rng(12)
+    rows = 0.3 * pulse(X) + random.normal(0, 1, (60, N))
+    rows[::6] += (
+        9 * np.exp(-(((X - random.uniform(-25, 25, (10, 1))) / 1.5) ** 2)) * np.cos(1.5 * X)
+    )
+    found = recover(rows, allowed=[""], dim=1)
+    placed = np.roll(found["signal"], round(float(found["mean_shift"])))
+    assert np.corrcoef(placed, pulse(X))[0, 1] > 0.8
