@@ -1,6 +1,6 @@
 """Measure the waveform and the alignment beyond the paper's model, with nothing given.
 
-The two signals had no part in choosing the recovery's constants.
+The recovery's constants were chosen on other signals than these two.
 """
 
 import argparse
