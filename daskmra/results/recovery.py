@@ -24,6 +24,7 @@ from daskmra.results.guides import (
     is_jagged,
     strength_of,
 )
+from daskmra.results.journal import FILE_NAME, FORMAT_VERSION, Journal
 from daskmra.results.labels import Where, each_label
 from daskmra.results.noise import matched_noise
 from daskmra.results.overview import Overview
@@ -36,7 +37,6 @@ from daskmra.results.waveform_flags import REPRODUCIBLE
 from daskmra.sources.observations import Observations
 from daskmra.waveform.answer import Recovery
 from daskmra.waveform.guide import Given, Guide
-from daskmra.waveform.journal import FILE_NAME, FORMAT_VERSION, Journal
 from daskmra.waveform.passes import Passes, Selection
 from daskmra.waveform.recovery import beats_noise, recover
 from daskmra.waveform.search import Leads

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from daskmra.waveform.ascent import Climb, History, best_turn
 from daskmra.waveform.classes import with_split_class
 from daskmra.waveform.draws import Draws
 from daskmra.waveform.guide import Given, Guide
-from daskmra.waveform.journal import Journal
 from daskmra.waveform.learning import settle
 from daskmra.waveform.likelihood import Evidence
 from daskmra.waveform.model import Model
@@ -36,6 +36,17 @@ _SAME_HILL = 0.9
 _BEYOND_NOISE = 10.0
 # These only pace the progress bar. With two halves they sum to 1.
 _SEARCH_SHARE, _HALF_SHARE, _WHOLE_SHARE = 0.1, 0.3, 0.3
+
+
+Result = TypeVar("Result")
+
+
+class Journal(Protocol):
+    """Gives a step's result from an earlier run, or else computes and keeps it."""
+
+    def step(self, name: str, compute: Callable[[], Result]) -> Result: ...
+
+    def pass_for(self, request: Any, compute: Callable[[], Result]) -> Result: ...
 
 
 def recover(

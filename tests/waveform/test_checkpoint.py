@@ -14,7 +14,8 @@ from tests.waveform.truth import observe
 STALLING = """
 import sys, time
 import daskmra
-from daskmra.waveform import journal, passes
+from daskmra.results import journal
+from daskmra.waveform import passes
 
 journal.SECONDS_BETWEEN_SAVES = -1
 weigh = passes.Passes.weigh
