@@ -1,1 +1,1 @@
-"""The pass over the data: a NumPy kernel for one block, and the Dask graph that runs it."""
+"""The pass over the data: a kernel for one block, and the Dask graph that runs it."""

@@ -54,7 +54,7 @@ def clean_rows(rows: NDArray[Any], first_row: int, cleaning: Cleaning) -> NDArra
         recorded = ~np.isnan(values)
         values[~recorded] = 0
     if cleaning.detrend is not None:
-        _remove_trend(values, recorded, cleaning.detrend)
+        remove_trend(values, recorded, cleaning.detrend)
     return values
 
 
@@ -100,8 +100,8 @@ def _nan_padding(values: NDArray[Any]) -> NDArray[np.bool_]:
     return leading | np.logical_and.accumulate(missing[..., ::-1], axis=-1)[..., ::-1]
 
 
-def _remove_trend(
-    values: NDArray[np.float64], recorded: NDArray[np.bool_] | None, kind: Detrend
+def remove_trend(
+    values: NDArray[np.floating], recorded: NDArray[np.bool_] | None, kind: Detrend
 ) -> None:
     """Subtract, in place, the least-squares constant or line of each row's recorded part."""
     if recorded is None:

@@ -19,7 +19,7 @@ from daskmra.progress import progress_bar
 from daskmra.reduction.checkpoint import Checkpoint, Progress, Subject
 from daskmra.reduction.checkpoint_file import CheckpointFile
 from daskmra.reduction.cleaning import Cleaning
-from daskmra.reduction.kernel import block_tally
+from daskmra.reduction.kernel import block_tally, is_worth_compiling
 from daskmra.reduction.moments import Moments
 from daskmra.reduction.padding import steps_matter
 from daskmra.reduction.parts import Part, merge_parts, witness_of
@@ -143,7 +143,8 @@ def row_tasks(
     array: da.Array, spans: Sequence[Span], cleaning: Cleaning, screen: Screen | None = None
 ) -> list[RowTask]:
     """Return the leaves of the graph, for these spans of rows."""
-    reader, reduce = reader_of(array), partial(_reduce, cleaning, screen)
+    reader = reader_of(array)
+    reduce = partial(_reduce, cleaning, screen, is_worth_compiling(array.shape))
     if reader is None:
         return [task for span in spans for task in _array_tasks(array, span, reduce)]
     spans = plan_tasks(spans, reader.block_rows)
@@ -166,9 +167,11 @@ def _read_and_reduce(reduce: Reduce, reader: RowReader, start: int, stop: int) -
     return total
 
 
-def _reduce(cleaning: Cleaning, screen: Screen | None, block: NDArray[Any], first_row: int) -> Part:
+def _reduce(
+    cleaning: Cleaning, screen: Screen | None, is_compiled: bool, block: NDArray[Any], first_row: int
+) -> Part:
     with one_blas_thread():
-        tally = block_tally(block, first_row=first_row, cleaning=cleaning, screen=screen)
+        tally = block_tally(block, first_row, cleaning, screen, is_compiled=is_compiled)
         return Part(tally, witnesses=(witness_of(block, first_row),))
 
 

@@ -21,10 +21,3 @@ def octave_edges(n_samples: int) -> NDArray[np.int64]:
     starts = [2**k for k in range(2, n_bins.bit_length()) if 1.5 * 2**k <= n_bins]
     nearest = [edges[np.argmin(abs(edges - start))] for start in starts]
     return np.unique([0, 1, *nearest, n_bins])
-
-
-def octave_matrix(n_samples: int) -> NDArray[np.float64]:
-    """Return the 0/1 matrix that takes sums over bands to sums over groups."""
-    edges = octave_edges(n_samples)
-    group_of_band = np.searchsorted(edges, band_edges(n_samples)[:-1], side="right") - 1
-    return np.eye(len(edges) - 1)[group_of_band]

@@ -11,7 +11,6 @@ noise or a gain that varies between rows neither trips the screen nor blinds it.
 
 import math
 from dataclasses import dataclass, fields
-from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -71,28 +70,21 @@ class Screen:
     def at(self, index: tuple[int, ...]) -> "Screen":
         return Screen(**{field.name: getattr(self, field.name)[index] for field in fields(self)})
 
-    def suspects(self, powers: Array) -> NDArray[np.intp]:
-        """Return the rows that need a closer look, given one label's powers as (rows, groups)."""
-        matrix, limits = self._first_test
-        # Rows go last, since NumPy is slow to reduce along a short axis.
-        return np.flatnonzero((matrix @ powers.T > limits).any(axis=0))
+    @property
+    def first_limits(self) -> tuple[Array, float]:
+        """One label's limits at level 1, and the power of all groups but the first that is faint.
+
+        A row under the first and over the second is no artefact.
+        """
+        return self.spread + self.stretch, _FAINT * self.usual[1:].sum()
 
     def is_artefact(self, powers: Array) -> NDArray[np.bool_]:
-        """Judge rows in full. Only a suspect can fail."""
+        """Judge rows in full, given one label's powers as (rows, groups)."""
         level = np.clip(_levels(powers, self.usual), 1, self.most_level)
         limits = np.minimum(level[:, None] * self.spread, self.ceiling) + self.stretch
-        matrix, first_limits = self._first_test
-        is_faint = powers @ matrix[-1] > first_limits[-1]
+        is_faint = powers[:, 1:].sum(axis=1) < self.first_limits[1]
         is_dead = is_faint & _is_constant(powers, self.usual[1:].sum())
         return (powers > limits).any(axis=1) | is_dead
-
-    @cached_property
-    def _first_test(self) -> tuple[Array, Array]:
-        """The limits at level 1, and a last one that is passed by rows that hardly vary."""
-        n_groups = len(self.usual)
-        matrix = np.vstack([np.eye(n_groups), np.append(0, -np.ones(n_groups - 1))])
-        limits = np.append(self.spread + self.stretch, -_FAINT * self.usual[1:].sum())
-        return matrix, limits[:, None]
 
 
 def learn_screen(pilot: Traits, widths: NDArray[np.int64]) -> Screen:

@@ -5,9 +5,11 @@ One short FFT in single precision gives all the shifts at one scale.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from daskmra.waveform.model import Template
 from daskmra.waveform.scale_law import scales_of
@@ -34,37 +36,42 @@ class Sheet:
         self.deviations = grid.deviations[span]
         self.scales = scales_of(self.deviations, template.eta)
         self.n_bins = int(template.n_bins(self.scales).max())
-        count = max(*grid.n_shifts[span], 2 * self.n_bins - 1)
+        count = max(grid.n_shifts[span])
+        if count < 2 * self.n_bins - 1:
+            count = 2 * scipy.fft.next_fast_len(self.n_bins, real=True)
         self.shifts = np.arange(count) * window.period / count
         self.offsets = self.shifts - template.shifts.slope * (self.scales[:, None] - 1)
         self.spectra = spectra[span, :, : self.n_bins]
-        self._conjugates = self.spectra.conj().astype(np.complex64)
+        self.conjugates = self.spectra.conj().astype(np.complex64, order="C")
         self.prior = grid.probabilities[span, None] * template.shifts.probabilities(self.offsets)
         self._weighed = each_bin_times(window.mean_precision[: self.n_bins], self.spectra)
         self._probed = self._overlaps(window.probes[0], 2 * count)
         self.energy = self._energies()
-        self._log_prior = np.log(template.share * self.prior).astype(np.float32)
+        self.log_prior = np.log(template.share * self.prior).astype(np.float32, order="C")
 
     def overlaps(self, spectra: Spectra) -> Singles:
         """Return each row's product with each copy."""
         return self._overlaps(spectra, self.shifts.size)
 
-    def log_odds(self, overlaps: Singles, levels: Singles, gain_variances: Singles) -> Singles:
+    def overlaps_at(self, spectra: Spectra, scales: NDArray[np.intp]) -> Singles:
+        """Return each row's product with the copies at one scale, which is the row's own."""
+        products = (spectra[..., : self.n_bins] * self.conjugates[scales]).sum(axis=1)
+        return scipy.fft.irfft(products, self.shifts.size, norm="forward")
+
+    def log_odds(
+        self, overlaps: Singles, levels: Singles, gain_variances: Singles, scales: Any = ...
+    ) -> Singles:
         """Return the log of prior times likelihood, against noise alone. Rows come first.
 
         With a the overlap, b the energy, λ the level and v the variance of a normal gain of mean 1,
         the log likelihood is (a − b/2 + v(a − b)²/2d)/λ − log(d/λ)/2, where d = λ + vb.
         """
-        if not gain_variances.any():
-            if (levels == 1).all():
-                return overlaps + self._plain_terms
-            return (overlaps - self.energy / 2) * (1 / levels) + self._log_prior
-        damping = 1 + gain_variances / levels * self.energy
-        odds = overlaps - self.energy
-        odds *= odds
-        odds *= gain_variances / (2 * levels**2) / damping
-        odds += (overlaps - self.energy / 2) * (1 / levels)
-        odds += self._log_prior - np.log(damping) / 2
+        energy = self.energy[scales]
+        odds = (overlaps - energy / 2) * (1 / levels) + self.log_prior[scales]
+        if gain_variances.any():
+            damping = 1 + gain_variances / levels * energy
+            odds += (overlaps - energy) ** 2 * (gain_variances / (2 * levels**2) / damping)
+            odds -= np.log(damping) / 2
         return odds
 
     def gains(
@@ -111,7 +118,7 @@ class Sheet:
     def _overlaps(self, spectra: Spectra, count: int) -> Singles:
         rows = spectra[..., : self.n_bins]
         if rows.shape[1] == 1:
-            products = rows * self._conjugates[:, 0]
+            products = rows * self.conjugates[:, 0]
         else:
             products = np.moveaxis(
                 np.ascontiguousarray(rows.transpose(2, 0, 1)) @ self._by_bin, 0, -1
@@ -127,7 +134,7 @@ class Sheet:
             growth, trends = np.tensordot([growing, taken], self._probed**2, 1)
             changes = scipy.fft.irfft(scipy.fft.rfft(growth) * self._summing)
             energy = energy + (changes - trends)[:, ::2]
-        return np.maximum(energy, 1e-6).astype(np.float32)
+        return np.maximum(energy, 1e-6).astype(np.float32, order="C")
 
     @cached_property
     def _summing(self) -> Complex:
@@ -139,11 +146,7 @@ class Sheet:
 
     @cached_property
     def _by_bin(self) -> Spectra:
-        return np.ascontiguousarray(self._conjugates.T)
-
-    @cached_property
-    def _plain_terms(self) -> Singles:
-        return self._log_prior - self.energy / 2
+        return np.ascontiguousarray(self.conjugates.T)
 
 
 class Copies:

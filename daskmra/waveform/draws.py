@@ -26,7 +26,7 @@ _MOST_CORRECTION = 0.2
 
 
 class Draw:
-    """A copy for each row of a tile. The row's own values choose it, so no seed is needed.
+    """A copy for each row of a batch. The row's own values choose it, so no seed is needed.
 
     Attributes:
         template: Its number, or −1 for noise alone.
@@ -41,17 +41,17 @@ class Draw:
         chosen = _chosen(np.column_stack([*posterior.scale_weights, posterior.empty]), for_scale)
         self.template = np.full(len(rows), -1)
         self.scale, self.gain, self.gain_variance, shifts, heights = np.ones((5, len(rows)))
-        levels = np.broadcast_to(posterior.levels, len(rows))
         omega = angular_frequencies(model.window.period)
         spectra, first = np.zeros(rows.spectra.shape, np.complex64), 0
-        for i, sheet in enumerate(posterior.sheets):
+        for sheet in posterior.sheets:
             here = np.flatnonzero((chosen >= first) & (chosen < first + sheet.scales.size))
             scale, first = chosen[here] - first, first + sheet.scales.size
-            shift = _chosen(posterior.weights[i][here, scale], for_shift[here])
-            overlap, energy = posterior.overlaps[i][here, scale, shift], sheet.energy[scale, shift]
+            overlaps, weights = posterior.at_scales(sheet, here, scale)
+            shift = _chosen(weights, for_shift[here])
+            overlap, energy = overlaps[np.arange(len(here)), shift], sheet.energy[scale, shift]
             self.template[here] = model.templates.index(sheet.template)
             self.scale[here], self.gain[here] = sheet.scales[scale], overlap / energy
-            self.gain_variance[here] = noise = levels[here] / energy
+            self.gain_variance[here] = noise = posterior.levels[here] / energy
             trust = sheet.template.gain_std**2 / (sheet.template.gain_std**2 + noise)
             gain = (
                 1 + trust * (self.gain[here] - 1) + np.sqrt(trust * noise) * ndtri(for_gain[here])
@@ -117,7 +117,7 @@ class _Drawer:
     def add(self, posterior: Posterior, places: NDArray[np.intp]) -> None:
         draw, model = Draw(posterior), posterior.model
         is_sound = model.levels.outlier_probability(posterior.left, draw.burst) < 0.5
-        levels = np.broadcast_to(posterior.levels, is_sound.shape)
+        levels = posterior.levels
         covariance = summed_covariance(draw.residual, is_sound / levels, model.window.n_trends)
         self.parts.append(
             Draws(

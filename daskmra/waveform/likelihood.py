@@ -1,4 +1,4 @@
-"""The likelihood of rows under a model, and its slopes: the E-step, in NumPy and SciPy."""
+"""The likelihood of rows under a model, and its slopes: the E-step."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -14,10 +14,14 @@ from daskmra.waveform.draws import Draw
 from daskmra.waveform.model import N_FOLDS, Model, Template
 from daskmra.waveform.posterior import Posterior, read_posteriors
 from daskmra.waveform.shapes import Real, Singles, wrapped
+from daskmra.waveform.sheet_sums import SlopeSums
 from daskmra.waveform.window import Batch
 
 # Shifts further out than this many sds are strays, and say nothing of their law's moments.
 _MOST_DEVIATIONS = 4.5
+# The slopes leave out a row's unlikeliest scales, which hold less than this share of it in all.
+# More saves time, and sharpens the posterior.
+_NEGLECTED = 3e-3
 
 
 class Score(IntEnum):
@@ -116,7 +120,7 @@ class _Weigher:
         bursts = Draw(posterior).burst if levels.reliability and self._summers else None
         is_sound = levels.outlier_probability(posterior.left, bursts) < 0.5
         shares = is_sound / posterior.total
-        chances = [one.add(posterior, shares, (-1.0) ** places) for one in self._summers]
+        chances = [one.add(posterior, shares) for one in self._summers]
         memberships = np.array([*chances, shares * posterior.empty])
         left = np.maximum(rows.energy - 2 * posterior.levels * posterior.log_ratio, 1e-3)
         misfit = window.n_values * np.log(left) + window.n_samples * window.noise.log_determinant
@@ -141,44 +145,36 @@ class _Summer:
     def __init__(self, copies: Copies, n_mixtures: int) -> None:
         self._copies, self._n_mixtures, sheets = copies, n_mixtures, copies.sheets
         self._template = sheets[0].template
-        self._features = _features(self._template, sheets)
-        self._moved = [
-            np.zeros((s.scales.size, n_mixtures, *s.spectra.shape[1:]), complex) for s in sheets
-        ]
-        # The posterior, and then for each mixture the posterior times the squared gain.
-        self._weights = [np.zeros((1 + n_mixtures, sheet.energy.size)) for sheet in sheets]
+        self._features, self._means = _features(self._template, sheets)
+        self._sums = [SlopeSums(sheet) for sheet in sheets]
+        self._scale_counts = np.zeros(self._template.grid.deviations.size)
         self._scores, self._products = np.zeros(len(Score)), np.zeros((len(Score),) * 2)
 
-    def add(self, posterior: Posterior, shares: Real, signs: Real) -> Real:
+    def add(self, posterior: Posterior, shares: Real) -> Real:
         """Return the chance that each row holds the template."""
-        precise = shares / posterior.levels
-        mixing = np.array([shares, precise, precise * signs], np.float32)[: 1 + self._n_mixtures]
-        first, n_rows = posterior.sheets.index(self._copies.sheets[0]), len(shares)
-        chances, scores = np.zeros(n_rows), np.zeros((n_rows, len(Score)))
-        for i, sheet in enumerate(self._copies.sheets):
-            gained = weights = posterior.weights[first + i]
-            flat = weights.reshape(n_rows, -1)
-            chances += shares * posterior.scale_weights[first + i].sum(axis=1)
-            scores += shares[:, None] * (flat @ self._features[i])
-            if self._template.gain_std:
-                overlaps = posterior.overlaps[first + i]
-                gains, variances = sheet.gains(overlaps, *posterior.nuisances(sheet))
-                gained = weights * gains
-                squared = (gained * gains + weights * variances).reshape(n_rows, -1)
-                self._weights[i] += np.vstack([mixing[:1] @ flat, mixing[1:] @ squared])
-            else:
-                self._weights[i] += mixing @ flat
-            self._moved[i] += sheet.moved_back(posterior.rows.spectra, gained, mixing[1:])
+        sheets = self._copies.sheets
+        nuisances = np.array([*posterior.nuisances(sheets[0]), posterior.peak, shares], np.float32)
+        first = posterior.sheets.index(sheets[0])
+        by_scale = shares[:, None] * np.hstack(posterior.scale_weights[first:][: len(sheets)])
+        is_live = by_scale > _NEGLECTED / by_scale.shape[1]
+        scores = np.zeros((len(shares), len(Score)))
+        for sheet, sums, features in zip(sheets, self._sums, self._features, strict=True):
+            live = is_live[:, sheet.span]
+            scores[:, Score.W :] += sums.add(posterior.rows.spectra, nuisances, features, live)
+        scores[:, : Score.W] = by_scale @ _powers(self._template)
+        chances = by_scale.sum(axis=1)
+        scores -= np.outer(chances, self._means)
         self._scores += scores.sum(axis=0)
         self._products += scores.T @ scores
+        self._scale_counts += by_scale.sum(axis=0)
         return chances
 
     def tally(self, fold: int) -> Tally:
-        slopes, scale_counts, shift_counts = [], [], np.zeros(())
-        for sheet, moved, sums in zip(self._copies.sheets, self._moved, self._weights, strict=True):
-            counts, *weights = sums.reshape(-1, *sheet.energy.shape)
-            slopes.append(moved - np.stack([sheet.energy_slope(part) for part in weights], axis=1))
-            scale_counts.extend(counts.sum(axis=1))
+        slopes, shift_counts = [], np.zeros(())
+        for sheet, sums in zip(self._copies.sheets, self._sums, strict=True):
+            counts, *weights = sums.weights[: 1 + self._n_mixtures]
+            own = np.stack([sheet.energy_slope(part) for part in weights], axis=1)
+            slopes.append(sums.moved[:, : self._n_mixtures] - own)
             shift_counts = shift_counts + self._template.shifts.counted(sheet.offsets, counts)
         mixtures = self._copies.gradients(slopes)
         if self._n_mixtures == 2:
@@ -188,30 +184,34 @@ class _Summer:
             # A fold's gradient is the larger for its being left out.
             gradients[fold], scatter = mixtures[0], (-1) ** fold * (1 - 1 / N_FOLDS) * mixtures[0]
         return Tally(
-            count=float(sum(scale_counts)),
+            count=float(self._scale_counts.sum()),
             gradients=gradients,
             scatter=scatter,
             scores=self._scores,
             products=self._products,
-            scale_counts=np.array(scale_counts),
+            scale_counts=self._scale_counts,
             shift_counts=shift_counts,
         )
 
 
-def _features(template: Template, sheets: Sequence[Sheet]) -> list[Singles]:
-    """Return each `Score` at each copy, as (copies, scores) for each sheet."""
+def _powers(template: Template) -> Real:
+    """Return each `Score` of the scale, as (scales, scores)."""
+    return template.grid.deviations[:, None] ** np.arange(1, Score.W + 1)
+
+
+def _features(template: Template, sheets: Sequence[Sheet]) -> tuple[list[Singles], Real]:
+    """Return those of the shift, as (scales, shifts, scores) for each sheet, and all the means."""
     law, tables, means = template.shifts, [], np.zeros(len(Score))
+    means[: Score.W] = template.grid.probabilities @ _powers(template)
     for sheet in sheets:
-        table = np.zeros((len(Score), *sheet.energy.shape), np.float32)
-        u = sheet.deviations[:, None]
-        table[: Score.W] = u ** np.arange(1, 5)[:, None, None]
+        table = np.zeros((*sheet.energy.shape, len(Score) - Score.W), np.float32)
         if law.is_compact:
             w = wrapped(sheet.offsets - law.mean, law.period) / law.std
             w *= abs(w) < _MOST_DEVIATIONS
-            table[Score.W : Score.SPARE] = w, w**2, u * w
+            table[..., 0], table[..., 1], table[..., 2] = w, w**2, sheet.deviations[:, None] * w
         else:
-            angles = np.outer([1, 2], 2 * np.pi * sheet.shifts / law.period)
-            table[Score.W :] = np.vstack([np.cos(angles), np.sin(angles)])[:, None]
-        tables.append(table.reshape(len(Score), -1))
-        means += tables[-1] @ sheet.prior.ravel()
-    return [(table - means.astype(np.float32)[:, None]).T for table in tables]
+            angles = np.outer(2 * np.pi * sheet.shifts / law.period, [1, 2])
+            table[:] = np.hstack([np.cos(angles), np.sin(angles)])
+        tables.append(table)
+        means[Score.W :] += sheet.prior.ravel() @ table.reshape(sheet.prior.size, -1)
+    return tables, means

@@ -1,5 +1,6 @@
-"""Where each row holds which signal: its posterior over every copy, a tile of rows at a time."""
+"""Where each row holds which signal: its posterior over every copy, a batch of rows at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
@@ -9,66 +10,53 @@ from numpy.typing import NDArray
 from daskmra.waveform.copies import Copies, Sheet
 from daskmra.waveform.model import N_FOLDS, Model
 from daskmra.waveform.shapes import Real, Singles
+from daskmra.waveform.sheet_sums import exponentials, odds_by_scale
 from daskmra.waveform.window import Batch
-
-# Keeps exponentials out of the slow subnormal range.
-_LEAST_LOG = np.float32(-40)
-# A tile's copies over all its rows, and its fewest and most rows. Larger tiles make fewer calls;
-# smaller ones stay in the cache.
-_TILE_COPIES, _TILE_ROWS = 2**20, (8, 256)
 
 
 class Posterior:
-    """The posterior of a tile of rows.
+    """The posterior of a batch of rows. Weights are odds over those of the row's likeliest copy.
 
     Attributes:
-        overlaps: For each sheet, each row's product with each copy.
-        weights: The same for the posterior, which is `weights` over `total`.
+        scale_weights: For each sheet, each row's weight at each scale.
         empty: The weight of noise alone.
+        total: Of all the weights.
         left: The energy that each row's likeliest copy leaves, with the price of choosing it.
         log_ratio: The log likelihood, against noise alone at the row's level.
     """
 
     def __init__(self, model: Model, sheets: Sequence[Sheet], rows: Batch) -> None:
         self.model, self.sheets, self.rows = model, sheets, rows
-        self.overlaps = [sheet.overlaps(rows.spectra) for sheet in sheets]
-        self.levels: Real = np.ones(1)
-        self._added_variance: Real = np.zeros(1)
-        self._odds, self._peak = self._log_odds()
-        self.left = rows.energy - 2 * self._peak
+        self.reweigh(np.ones(len(rows)), np.zeros(len(rows)))
+        self.left = rows.energy - 2 * self.peak
         if model.levels.reliability:
-            self.reweigh(model.levels.of(self.left), np.zeros(1))
-        else:
-            self._exponentiate()
+            self.reweigh(model.levels.of(self.left), np.zeros(len(rows)))
 
     def reweigh(self, levels: Real, added_variance: Real) -> None:
         """Give each row this level of noise, and a gain that varies this much more."""
         self.levels, self._added_variance = levels, added_variance
-        self._odds, self._peak = self._log_odds()
-        self._exponentiate()
-
-    def nuisances(self, sheet: Sheet) -> tuple[Singles, Singles]:
-        """Return the rows' levels and the variances of their gains, as `Sheet` takes them."""
-        variances = sheet.template.gain_std**2 + self._added_variance
-        return _by_row(self.levels), _by_row(variances)
-
-    def _log_odds(self) -> tuple[list[Singles], Real]:
-        odds = [
-            sheet.log_odds(overlaps, *self.nuisances(sheet))
-            for sheet, overlaps in zip(self.sheets, self.overlaps, strict=True)
-        ]
-        peak = np.max([part.reshape(len(part), -1).max(axis=1) for part in odds], axis=0)
-        return odds, np.maximum(peak, np.float32(np.log(self.model.empty_share))).astype(float)
-
-    def _exponentiate(self) -> None:
-        for odds in self._odds:
-            odds -= _by_row(self._peak)
-            np.exp(np.clip(odds, _LEAST_LOG, np.float32(0), out=odds), out=odds)
-        self.weights = self._odds
-        self.scale_weights = [w @ np.ones(w.shape[-1], np.float32) for w in self.weights]
-        self.empty = np.exp(np.log(self.model.empty_share) - self._peak)
+        found = [odds_by_scale(s, self.rows.spectra, self.nuisances(s)) for s in self.sheets]
+        log_empty = math.log(self.model.empty_share)
+        self.peak = np.max([peaks.max(axis=1) for peaks, _ in found], axis=0, initial=log_empty)
+        self.scale_weights = [sums * exponentials(peaks - self.peak[:, None]) for peaks, sums in found]
+        self.peak = self.peak.astype(float)
+        self.empty = np.exp(log_empty - self.peak)
         self.total = self.empty + sum(part.sum(axis=1, dtype=float) for part in self.scale_weights)
-        self.log_ratio = self._peak + np.log(self.total)
+        self.log_ratio = self.peak + np.log(self.total)
+
+    def nuisances(self, sheet: Sheet) -> Singles:
+        """Return the rows' levels, and the variances of their gains."""
+        variances = sheet.template.gain_std**2 + self._added_variance
+        return np.array([self.levels, variances], np.float32)
+
+    def at_scales(
+        self, sheet: Sheet, rows: NDArray[np.intp], scales: NDArray[np.intp]
+    ) -> tuple[Singles, Singles]:
+        """Return the overlaps and the weights at every shift, for pairs of a row and a scale."""
+        overlaps = sheet.overlaps_at(self.rows.spectra[rows, :, : sheet.n_bins], scales)
+        levels, variances = self.nuisances(sheet)[:, rows, None]
+        odds = sheet.log_odds(overlaps, levels, variances, scales)
+        return overlaps, exponentials(odds - self.peak[rows, None].astype(np.float32))
 
 
 class Reader(Protocol):
@@ -97,10 +85,7 @@ def read_posteriors(
                 sheets = [sheet for one in copies for sheet in one.sheets]
                 readers[fold] = reader_of(own, copies), own, sheets
             reader, own, sheets = readers[fold]
-            size = int(np.clip(_TILE_COPIES // sum(s.energy.size for s in sheets), *_TILE_ROWS))
-            for start in range(0, len(rows), size):
-                tile = slice(start, start + size)
-                reader.add(Posterior(own, sheets, rows[tile]), first + places[tile])
+            reader.add(Posterior(own, sheets, rows), first + places)
         first += len(batch)
     return {fold: readers[fold][0] for fold in sorted(readers)}
 
@@ -114,7 +99,3 @@ def _folds(model: Model, batch: Batch) -> Iterator[tuple[int, NDArray[np.intp], 
     for fold in np.unique(folds):
         places = np.flatnonzero(folds == fold)
         yield int(fold), places, batch[places]
-
-
-def _by_row(values: Real) -> Singles:
-    return values.astype(np.float32)[:, None, None]

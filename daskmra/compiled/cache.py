@@ -1,0 +1,96 @@
+"""Compiling a loop once, and keeping it wherever this user can write.
+
+Numba's own choice of folder fails where neither the package nor the home is writable. It also
+misses a change in another file's function, and lets two processes that compile for different types
+or processors swap their results. So each version of each loop has a folder of its own.
+"""
+
+import getpass
+import hashlib
+import os
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+from numba import types
+
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_compiling = threading.Lock()
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Mark a function that only compiled code calls."""
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+def loop(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile a function at its first call, for each type of the array that it takes first.
+
+    That array may have any strides and be read-only. The other arguments keep their types.
+    """
+    versions: dict[Any, Callable[..., None]] = {}
+
+    @wraps(function)
+    def call(rows: Any, *others: Any) -> None:
+        if rows.dtype not in versions:
+            with _compiling:
+                if rows.dtype not in versions:
+                    first = types.Array(numba.from_dtype(rows.dtype), rows.ndim, "A", readonly=True)
+                    versions[rows.dtype] = _compiled(function, (first, *map(numba.typeof, others)))
+        versions[rows.dtype](rows, *others)
+
+    return call
+
+
+def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
+    name = f"{function.__name__}-{signature[0].dtype}-{_version()}"
+    usual = numba.config.CACHE_DIR
+    try:
+        for folder in _folders(usual):
+            # A folder may also be full, or hold a file that was cut short.
+            with suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
+                (folder / name).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder / name).close()
+                numba.config.CACHE_DIR = str(folder / name)
+                return numba.njit([signature], cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+    return numba.njit([signature], **_OPTIONS)(function)
+
+
+@cache
+def _version() -> str:
+    """Return a digest of all that the machine code depends on."""
+    binding = llvmlite.binding
+    tools = f"{numba.__version__} {binding.get_host_cpu_name()} {numba.config.CPU_NAME}"
+    with suppress(RuntimeError):
+        tools += binding.get_host_cpu_features().flatten()
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join([tools.encode(), *sources])).hexdigest()[:16]
+
+
+def _folders(chosen: str) -> Iterator[Path]:
+    if chosen:
+        yield Path(chosen, "daskmra")
+    yield Path(__file__).with_name("__pycache__")
+    with suppress(RuntimeError):
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "daskmra")
+    with suppress(OSError):
+        yield from _private_temporary_folder()
+
+
+def _private_temporary_folder() -> Iterator[Path]:
+    """What is cached gets run, so no other user may have made the folder or be able to write it."""
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    folder = Path(tempfile.gettempdir(), f"daskmra-{user}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if not hasattr(os, "getuid") or (status.st_uid == user and not status.st_mode & 0o077):
+        yield folder
