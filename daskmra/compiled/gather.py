@@ -41,7 +41,9 @@ def _transpose(context: Any, rows: Any, offsets: Any, column: Any, out: Any) -> 
         for apart, *masks in _ROUNDS:
             masks = [ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), mask) for mask in masks]
             vectors = [
-                builder.shuffle_vector(vectors[i & ~apart], vectors[i | apart], masks[i & apart > 0])
+                builder.shuffle_vector(
+                    vectors[i & ~apart], vectors[i | apart], masks[i & apart > 0]
+                )
                 for i in range(WIDTH)
             ]
         for vector, place in zip(vectors, _COLUMNS, strict=True):

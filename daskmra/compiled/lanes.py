@@ -34,7 +34,9 @@ def empty_lanes(count: int, dtype: DTypeLike) -> NDArray[Any]:
 class Lanes(types.Type):
     def __init__(self, real: types.Float, n_parts: int = 1) -> None:
         self.real, self.n_parts = real, n_parts
-        self.vector = ir.VectorType(ir.FloatType() if real.bitwidth == 32 else ir.DoubleType(), WIDTH)
+        self.vector = ir.VectorType(
+            ir.FloatType() if real.bitwidth == 32 else ir.DoubleType(), WIDTH
+        )
         super().__init__(f"Lanes({real}, {n_parts})")
 
 
@@ -95,7 +97,9 @@ def _common(*kinds: Any) -> Lanes | None:
     lanes = [kind for kind in kinds if isinstance(kind, Lanes)]
     if not lanes or not all(isinstance(kind, Lanes | types.Number) for kind in kinds):
         return None
-    n_parts = max(*(one.n_parts for one in lanes), *(1 + (k in types.complex_domain) for k in kinds))
+    n_parts = max(
+        *(one.n_parts for one in lanes), *(1 + (k in types.complex_domain) for k in kinds)
+    )
     return Lanes(max((one.real for one in lanes), key=lambda real: real.bitwidth), n_parts)
 
 
@@ -221,12 +225,18 @@ def _call(name: str, builder: ir.IRBuilder, x: Parts) -> Parts:
     kind = x[0].type
     name = f"llvm.{name}.v{WIDTH}{kind.element.intrinsic_name}"
     function = builder.module.globals.get(name)
-    return [builder.call(function or ir.Function(builder.module, ir.FunctionType(kind, [kind]), name), x)]
+    return [
+        builder.call(
+            function or ir.Function(builder.module, ir.FunctionType(kind, [kind]), name), x
+        )
+    ]
 
 
 def _power_of_two(builder: ir.IRBuilder, x: Parts) -> Parts:
     integer = ir.IntType(32)
-    biased = builder.add(builder.fptosi(x[0], ir.VectorType(integer, WIDTH)), constant(integer, 127))
+    biased = builder.add(
+        builder.fptosi(x[0], ir.VectorType(integer, WIDTH)), constant(integer, 127)
+    )
     return [builder.bitcast(builder.shl(biased, constant(integer, 23)), x[0].type)]
 
 

@@ -118,7 +118,11 @@ def sum_periodograms(
         _sum_and_judge(power, limits, reals(scratch.sums))
         for lane in range(n_rows, WIDTH):
             scratch.sums[(n_sums - 1) * WIDTH + lane] = 0
-        is_added, sums, lines = reals(scratch.sums)[n_sums - 1], scalars(scratch.sums), scalars(table)
+        is_added, sums, lines = (
+            reals(scratch.sums)[n_sums - 1],
+            scalars(scratch.sums),
+            scalars(table),
+        )
         for k in range(len(total)):
             totals[k] += if_above(is_added, 0, power[k], 0)
         for lane in range(n_rows):

@@ -25,6 +25,8 @@ from daskmra.compiled.overlaps import Singles, Tables, move_back, overlaps, take
 _LEAST_LOG = -40.0
 # Copies are passed over where all eight rows' log odds are this far below their largest.
 _NEGLIGIBLE_LOG = -18.0
+# Among copies of less energy too few are, and the processor would guess wrongly which.
+_STRONG_ENERGY = 40.0
 
 
 class Scratch(NamedTuple):
@@ -103,6 +105,7 @@ def sum_slopes(
     rows, own, cells = reals(scratch.rows), reals(scratch.own), reals(scratch.cells)
     sums, count = reals(scratch.sums), tables.energy.shape[1]
     chosen, gains_vary = np.empty(WIDTH, np.int64), nuisances[1].any()
+    is_plain = not gains_vary and (nuisances[0] == 1).all()
     for scale in range(len(tables.energy)):
         # Even rows go in even lanes, so that one sum serves both mixtures.
         queue = _by_parity(is_live[scale])
@@ -117,15 +120,18 @@ def sum_slopes(
             for lane in range(WIDTH):
                 scratch.own[3 * WIDTH + lane] *= queue[first + lane] >= 0
             overlaps(rows, tables, scale, cells)
-            _weigh(cells, tables, scale, features[scale], own, gains_vary, sums)
+            _weigh(cells, tables, scale, own, gains_vary)
+            _add_weights(cells + count, features[scale], sums, own + 4)
+            if not is_plain:
+                _with_gains(cells, tables, scale, own[0], own[1], sums + count)
             move_back(cells + count, rows, tables, sums + 2 * count)
             for lane in range(WIDTH):
                 for i in range(4):
                     slopes.scores[chosen[lane], i] += scratch.own[(4 + i) * WIDTH + lane]
         for t in range(count):
-            even, odd = even_and_odd_sums(sums[2 * t])
+            even, odd = even_and_odd_sums(sums[t])
             slopes.weights[0, scale, t] += even + odd
-            even, odd = even_and_odd_sums(sums[2 * t + 1])
+            even, odd = even_and_odd_sums(sums[t if is_plain else count + t])
             slopes.weights[1, scale, t] += even + odd
             slopes.weights[2, scale, t] += even - odd
         for i in range(slopes.moved.shape[2]):
@@ -169,14 +175,18 @@ def _larger(a: Any, b: Any) -> Any:
 
 
 @inner
+def _least(peak: Any, energy: float) -> Any:
+    return peak + (_NEGLIGIBLE_LOG if energy > _STRONG_ENERGY else -np.inf)
+
+
+@inner
 def _exp(x: Any) -> Any:
     """A cubic gives the part within an octave to 8e-5, which is less than a grid's rounding."""
     octaves = _larger(x, _LEAST_LOG) * math.log2(math.e)
     whole = rint(octaves)
     part = octaves - whole
-    return (0.99992805 + part * (0.69326101 + part * (0.24261158 + part * 0.05517177))) * (
-        power_of_two(whole)
-    )
+    cubic = 0.99992805 + part * (0.69326101 + part * (0.24261158 + part * 0.05517177))
+    return cubic * power_of_two(whole)
 
 
 @inner
@@ -192,7 +202,7 @@ def _total(
         at[0] = a = _fit(at[0], energy[t], precision, variance, gains_vary) + log_prior[t]
         at[1] = b = _fit(at[1], energy[t + 1], precision, variance, gains_vary) + log_prior[t + 1]
         peak = _larger(_larger(a, b), peak)
-    total, least = 0 * precision, peak + _NEGLIGIBLE_LOG
+    total, least = 0 * precision, _least(peak, energy[0])
     if not gains_vary:
         for t in range(0, 2 * size, 2):
             if any_above(_larger(cells[t], cells[t + 1]), least):
@@ -208,36 +218,46 @@ def _total(
 
 
 @inner
-def _weigh(
-    cells: Any, tables: Tables, scale: int, features: Singles, own: Any, gains_vary: bool, sums: Any
-) -> None:
-    """Put each copy's weight, times its gain over the level, after the overlaps in `cells`.
-
-    The weights, and those times the squared gain over the level, are added to `sums` in turn. The
-    weighted sums of the features go after the nuisances in `own`.
-    """
+def _weigh(cells: Any, tables: Tables, scale: int, own: Any, gains_vary: bool) -> None:
+    """Put each copy's weight after the overlaps in `cells`."""
     energy, log_prior = scalars(tables.energy[scale]), scalars(tables.log_prior[scale])
-    places, values, count = scalars(tables.plan.places), scalars(features), len(features)
-    level, variance, peak, share = own[0], own[1], own[2], own[3]
-    precision, gained = 1 / level, cells + count
-    a = b = c = d = zero = 0 * level
-    for t in range(count):
-        overlap = cells[2 * places[t >> 1] + (t & 1)]
-        odds = _fit(overlap, energy[t], precision, variance, gains_vary) + log_prior[t] - peak
-        if not any_above(odds, zero + _NEGLIGIBLE_LOG):
-            gained[t] = zero
-            continue
-        weight = _exp(odds) * share
-        if gains_vary:
-            inverse = 1 / (level + variance * energy[t])
-            weight *= sqrt(level * inverse)
-            gain = 1 + (overlap - energy[t]) * variance * inverse
-            gained[t] = weight * gain * precision
-            sums[2 * t + 1] += weight * (gain * gain * precision + variance * inverse)
+    places, size = scalars(tables.plan.places), len(tables.plan.turns)
+    precision, variance, peak, share = 1 / own[0], own[1], own[2], own[3]
+    weights, least = cells + 2 * size, _least(0 * peak, energy[0])
+    for j in range(size):
+        at, t = cells + 2 * places[j], 2 * j
+        a = _fit(at[0], energy[t], precision, variance, gains_vary) + (log_prior[t] - peak)
+        b = _fit(at[1], energy[t + 1], precision, variance, gains_vary) + (log_prior[t + 1] - peak)
+        if any_above(_larger(a, b), least):
+            weights[t], weights[t + 1] = _exp(a) * share, _exp(b) * share
         else:
-            gained[t] = weight * precision
-            sums[2 * t + 1] += weight * precision
-        sums[2 * t] += weight
+            weights[t] = weights[t + 1] = 0
+    for t in range(2 * size if gains_vary else 0):
+        weights[t] = weights[t] / sqrt(1 + variance * precision * energy[t])
+
+
+@inner
+def _add_weights(weights: Any, features: Singles, sums: Any, scores: Any) -> None:
+    a = b = c = d = 0 * weights[0]
+    values = scalars(features)
+    for t in range(len(features)):
+        weight = weights[t]
+        sums[t] += weight
         a, b = a + weight * values[4 * t], b + weight * values[4 * t + 1]
         c, d = c + weight * values[4 * t + 2], d + weight * values[4 * t + 3]
-    own[4], own[5], own[6], own[7] = a, b, c, d
+    scores[0], scores[1], scores[2], scores[3] = a, b, c, d
+
+
+@inner
+def _with_gains(
+    cells: Any, tables: Tables, scale: int, level: Any, variance: Any, sums: Any
+) -> None:
+    """Multiply the weights by the gain over the level, and sum them times its square over that."""
+    energy, places = scalars(tables.energy[scale]), scalars(tables.plan.places)
+    count, precision = tables.energy.shape[1], 1 / level
+    weights = cells + count
+    for t in range(count):
+        pliancy = variance / (level + variance * energy[t])
+        gain = 1 + (cells[2 * places[t >> 1] + (t & 1)] - energy[t]) * pliancy
+        sums[t] += weights[t] * (gain * gain * precision + pliancy)
+        weights[t] *= gain * precision

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.signal import oaconvolve
 
 from daskmra.events.bank import Bank, bin_weights, norms_of
 from daskmra.events.found import Found, add_at, spectra_at
@@ -82,7 +81,7 @@ def measured(white: Real, times: Real, scales: Real, bank: Bank) -> Found:
 def plain_scores(white: Real, bank: Bank) -> Real:
     """Return the signed score of the unstretched copy at each sample."""
     taps = scipy.fft.fftshift(scipy.fft.irfft(bank.unstretched[0], bank.period, norm="ortho"), -1)
-    scores = oaconvolve(white, taps[:, ::-1].astype(np.float32), axes=-1).sum(axis=0)
+    scores = scipy.signal.oaconvolve(white, taps[:, ::-1].astype(np.float32), axes=-1).sum(axis=0)
     return scores[bank.period // 2 - 1 :][: white.shape[-1]] / bank.strength
 
 

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
 from daskmra.events.found import Found, spectra_at
 from daskmra.waveform.shapes import Real, positions, wrapped
@@ -66,7 +65,7 @@ def _loudest(power: Real, length: int, count: int, distance: int) -> tuple[Real,
     if not some.size:
         return np.empty(0), 0.0
     low, middle = np.quantile(some, [0.16, 0.5])
-    peaks = find_peaks(roots, height=middle, distance=distance)[0]
+    peaks = scipy.signal.find_peaks(roots, height=middle, distance=distance)[0]
     peaks = peaks[np.argsort(-roots[peaks], kind="stable")[:count]]
     if not peaks.size:
         return np.empty(0), 0.0

@@ -8,9 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
-from scipy.signal import find_peaks
-from scipy.signal.windows import tukey
-from scipy.stats import mannwhitneyu
 
 from daskmra.events.bank import Bank
 from daskmra.events.found import Found, spectra_at
@@ -71,7 +68,9 @@ def train_in(
     others = others if others.size >= _LEAST_EVENTS else np.ones(left.size)
     if np.median(left) > _MOST_OF_A_SURROGATE * np.median(others):
         return None
-    return Start(detector, len(events), float(mannwhitneyu(left, others, alternative="less")[1]))
+    return Start(
+        detector, len(events), float(scipy.stats.mannwhitneyu(left, others, alternative="less")[1])
+    )
 
 
 def _period(white: Real, duration: float) -> float | None:
@@ -81,7 +80,7 @@ def _period(white: Real, duration: float) -> float | None:
     pieces = white[:, : white.shape[-1] // length * length].reshape(len(white), -1, length)
     overlaps = scipy.fft.irfft((abs(scipy.fft.rfft(pieces, 2 * length)) ** 2).sum(axis=0))
     alike = np.mean(overlaps[:, : longest + 1] / (overlaps[:, :1] + 1e-30), axis=0)
-    lags = find_peaks(alike, height=_PERIODIC, prominence=_PERIODIC)[0]
+    lags = scipy.signal.find_peaks(alike, height=_PERIODIC, prominence=_PERIODIC)[0]
     if not lags.size:
         return None
     period = float(lags[alike[lags] >= _NEARLY_AS_GOOD * alike[lags].max()][0])
@@ -105,7 +104,10 @@ def _detector(
     low, middle, high = np.quantile(white, [0.03, 0.5, 0.97], axis=-1)
     channel = np.argmax(abs(skew := high + low - 2 * middle))
     times = (
-        1.0 * find_peaks(np.copysign(1, skew[channel]) * white[channel], distance=_GAP * period)[0]
+        1.0
+        * scipy.signal.find_peaks(
+            np.copysign(1, skew[channel]) * white[channel], distance=_GAP * period
+        )[0]
     )
     for _ in range(_ROUNDS):
         if times.size < _LEAST_EVENTS:
@@ -120,7 +122,9 @@ def _detector(
 def _median_cycle(white: Real, times: Real, period: float) -> Real:
     length = 2 * round(_REACH * period) + 1
     windows = scipy.fft.irfft(spectra_at(white, times, 2 * length), norm="ortho")
-    return resized(scipy.fft.fftshift(np.median(windows, axis=0), -1), length) * tukey(length, 0.3)
+    return resized(
+        scipy.fft.fftshift(np.median(windows, axis=0), -1), length
+    ) * scipy.signal.windows.tukey(length, 0.3)
 
 
 def _left(white: Real, events: Found, bank: Bank) -> Real:

@@ -6,8 +6,6 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import fftconvolve, oaconvolve
-from scipy.signal.windows import hann, triang
 
 from daskmra.waveform.noise import Noise, summed_covariance
 from daskmra.waveform.shapes import Complex, Real, resized
@@ -65,10 +63,10 @@ class Whitener:
 
     def response(self, n_samples: int) -> Complex:
         """Return the matrix for each bin of a transform of this length."""
-        once = -triang(2 * self.span - 1) / self.span
+        once = -scipy.signal.windows.triang(2 * self.span - 1) / self.span
         once[self.span - 1] += 1
         # Cut off and not wrapped round, since the span may be far longer than the circle.
-        taps = scipy.fft.ifftshift(resized(fftconvolve(once, once), n_samples))
+        taps = scipy.fft.ifftshift(resized(scipy.signal.fftconvolve(once, once), n_samples))
         return scipy.fft.rfft(taps).real[:, None, None] * self.noise.response(n_samples)
 
     def white(self, values: Real) -> Real:
@@ -86,7 +84,9 @@ class Whitener:
         if not self.noise.order:
             return taps[0] @ values
         filters = taps.transpose(1, 2, 0)
-        return np.array([oaconvolve(values, own, axes=-1)[:, :n].sum(axis=0) for own in filters])
+        return np.array(
+            [scipy.signal.oaconvolve(values, own, axes=-1)[:, :n].sum(axis=0) for own in filters]
+        )
 
 
 def high_passed(values: Real, span: int) -> Real:
@@ -119,7 +119,7 @@ def _usual(pieces: Real) -> Real:
     """Leave out dead pieces, and those that hold an artefact or a strong event. Half are kept."""
     energies = pieces.var(axis=-1).sum(axis=-1)
     pieces = pieces[energies >= 1e-4 * np.quantile(energies, 0.75)]
-    power = abs(scipy.fft.rfft(pieces * hann(pieces.shape[-1]))) ** 2
+    power = abs(scipy.fft.rfft(pieces * scipy.signal.windows.hann(pieces.shape[-1]))) ** 2
     edges = np.append(0, 2 ** np.arange(2, np.log2(power.shape[-1] - 1))).astype(np.intp)
     octaves = np.add.reduceat(power, edges, axis=-1)
     # The taper makes neighbouring bins alike.

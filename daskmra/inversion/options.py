@@ -74,6 +74,8 @@ class FitOptions:
     distribution: Distributions
     normalization: Normalizations
     keep_outliers: bool = False
+    # Tries fewer values of η: enough for an estimate that only guides a recovery.
+    is_brief: bool = False
 
     @cached_property
     def laws(self) -> Laws:

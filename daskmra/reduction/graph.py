@@ -168,7 +168,11 @@ def _read_and_reduce(reduce: Reduce, reader: RowReader, start: int, stop: int) -
 
 
 def _reduce(
-    cleaning: Cleaning, screen: Screen | None, is_compiled: bool, block: NDArray[Any], first_row: int
+    cleaning: Cleaning,
+    screen: Screen | None,
+    is_compiled: bool,
+    block: NDArray[Any],
+    first_row: int,
 ) -> Part:
     with one_blas_thread():
         tally = block_tally(block, first_row, cleaning, screen, is_compiled=is_compiled)

@@ -129,7 +129,9 @@ def _fit(
     if options.method == "paper":
         fit = fit_paper(spectra, eta=options.eta, noise=noise, width=width, order=order)
     else:
-        fit = fit_adaptive(spectra, eta=options.eta, noise=noise, dilations=law)
+        fit = fit_adaptive(
+            spectra, eta=options.eta, noise=noise, dilations=law, is_brief=options.is_brief
+        )
 
     width = rule_width(spectra, fit.floor) if width is None else width
     excess = excess_power(spectra, fit.floor)

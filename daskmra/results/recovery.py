@@ -140,21 +140,24 @@ class WaveformJob:
         passes, mixture = overview.passes, overview.mixtures[0]
         if overview.is_sharp(given):
             return Guidance(mixture=mixture)
+        fit = replace(self.fit, is_brief=True)
         if self.joint is None:
-            estimate = estimate_from(summary, noise, self.fit)
+            estimate = estimate_from(summary, noise, fit)
         else:
             # Recordings of the noise say nothing of it in a mixture of the channels.
             noise = None
-            tried = ((self._estimate(rows, one, noise), one) for one in overview.mixtures)
+            tried = ((self._estimate(rows, one, noise, fit), one) for one in overview.mixtures)
             estimate, mixture = max(tried, key=lambda pair: strength_of(pair[0]))
 
-        def of_halves() -> list[xr.Dataset]:
+        def of_halves(eta: float | None) -> list[xr.Dataset]:
             halves = (passes.rows_of(Selection(passes.n_rows, half)) for half in range(2))
-            return [self._estimate(half, mixture, noise) for half in halves]
+            return [self._estimate(half, mixture, noise, replace(fit, eta=eta)) for half in halves]
 
         return Guidance.read(estimate, of_halves, mixture, passes.unit, given)
 
-    def _estimate(self, rows: da.Array, mixture: Real, noise: xr.Dataset | None) -> xr.Dataset:
+    def _estimate(
+        self, rows: da.Array, mixture: Real, noise: xr.Dataset | None, fit: FitOptions
+    ) -> xr.Dataset:
         """Estimate the power of some rows, or of one mixture of their channels."""
         if rows.ndim == 3:
             rows = rows.rechunk({1: -1}).map_blocks(
@@ -163,7 +166,7 @@ class WaveformJob:
         dims = (self.opened.dims[0], self.opened.dims[-1])
         own = replace(self.opened, data=rows, dims=dims, coords={}, read_row_labels=dict)
         summary = summarize_rows(own, self.cleaning, replace(self.run, progress=False))
-        return estimate_from(summary, noise, self.fit)
+        return estimate_from(summary, noise, fit)
 
 
 def rows_at(opened: Observations, where: Where) -> da.Array:

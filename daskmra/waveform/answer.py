@@ -83,7 +83,6 @@ class Recovery:
 
 
 def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given) -> Recovery:
-    draws = rows.draws(whole.model)
     n, evidence = whole.model.window.n_samples, whole.evidence
     order = np.argsort([-template.share for template in whole.model.templates], kind="stable")
     model = whole.model.with_templates(
@@ -110,7 +109,10 @@ def answer_from(whole: Climb, halves: Sequence[Climb], rows: Rows, given: Given)
     own = resized(own, n)
     has_baseline = given.keeps_baseline
     baselines = np.array([has_baseline * _baseline(half) for half in halves])
-    levels = draws.level[draws.is_sound]
+    levels: Real = np.ones(1)
+    if model.levels.reliability:
+        draws = rows.draws(whole.model)
+        levels = draws.level[draws.is_sound]
     return Recovery(
         model=model,
         baseline=has_baseline * _baseline(whole),

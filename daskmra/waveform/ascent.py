@@ -18,6 +18,7 @@ from daskmra.waveform.shapes import (
     aligned,
     derivative,
     filtered,
+    likeness,
     mixed,
     positions,
     stretched,
@@ -33,6 +34,11 @@ _LEAST_GAIN, _LEAST_GAIN_EACH, _LEAST_CHANGE = 2.0, 0.01, 1e-3
 _MOST_CHANGE, _LONG_STEP = 0.4, 0.1
 # For each row. A past step that met less is ignored. More slows the climb along flat directions.
 _LEAST_CURVATURE = 0.005
+# A step is remembered if it is this many times the rescaling that went with it. The fall in
+# gradient along a shorter one is mostly the rescaling's, and sends later steps far astray.
+_BEYOND_RESCALING = 3.0
+# A signal oscillates if it stays this much alike when turned by a third of a cycle.
+_OSCILLATES = 0.85
 # The folds are renewed if they have moved by this share. Less chases rows that waver.
 _STALE_FOLDS = 0.6
 # The loss of log likelihood for each row that no renewal of the folds explains.
@@ -104,7 +110,7 @@ def ascend(climb: Climb, rows: Rows, given: Given, *, steps: int, learning_steps
             climb = climb.with_priors()
         model = climb.model
         rescalings = [_rescaling(*part, given, model) for part in climb.parts]
-        held = _held_directions(model, rescalings)
+        held = _held_directions(climb, rescalings)
         slope = _without(held, climb.evidence.gradient - climb.pull(model.signals))
         move = _direction(climb, held, slope)
         change = _norm(model, move) / _norm(model, model.signals)
@@ -157,6 +163,11 @@ def best_turn(climb: Climb, rows: Rows) -> Climb:
     return max(climb, Climb.at(turned(best), rows), key=lambda c: c.evidence.log_likelihood)
 
 
+def oscillates(model: Model) -> bool:
+    signals = model.window.whitened(model.signals)
+    return likeness(filtered(signals, np.exp(2j * np.pi / 3)), signals) > _OSCILLATES
+
+
 def _rescaling(template: Template, tally: Tally, given: Given, model: Model) -> Rescaling | None:
     held = replace(given, eta=template.eta) if hides_scales(template, model) else given
     return Rescaling.wanted(template, tally, held, model.guide)
@@ -180,7 +191,10 @@ def _step(
         if by is not None:
             gradient[i] = stretched(gradient[i], 1 / by.stretch)
     fall = (before.gradient - gradient) / before.count
-    history = (*climb.history[1 - _MEMORY :], (move, fall))
+    history = climb.history
+    rescaled = max(max(abs(by.stretch - 1), abs(by.spread - 1)) if by else 0 for by in rescalings)
+    if _norm(start, move) > _BEYOND_RESCALING * rescaled * _norm(start, signals):
+        history = (*history[1 - _MEMORY :], (move, fall))
     # The slopes at both ends give the gain, free of what rescaling did to the likelihood.
     gain = float(np.vdot(slope + gradient - climb.pull(signals + move), move)) / 2
     if _norm(start, move) > _LONG_STEP * _norm(start, signals) and not start.has_folds:
@@ -190,7 +204,7 @@ def _step(
         gain = found.log_likelihood - before.log_likelihood
     if gain < 0:
         return replace(climb, history=history), gain
-    if any(rescalings):
+    if history and any(rescalings):
         past = np.array(history)
         for i, (by, one) in enumerate(pairs):
             if by is not None:
@@ -208,15 +222,19 @@ def _norm(model: Model, signals: Real) -> float:
     return model.window.snr(signals) ** 0.5 + 1e-30
 
 
-def _held_directions(model: Model, rescalings: Sequence[Rescaling | None]) -> Real:
-    """Return orthonormal columns that shift each signal, and that stretch those being rescaled."""
-    directions = []
+def _held_directions(climb: Climb, rescalings: Sequence[Rescaling | None]) -> Real:
+    """Return orthonormal columns that measure how a step shifts each signal, and stretches it.
+
+    They are confined to where the signal is sure. Far from its centre, what a stretch does to mere
+    noise would outweigh the rest, and steps would be free to undo each rescaling.
+    """
+    model, directions = climb.model, []
     for i, (template, rescaling) in enumerate(zip(model.templates, rescalings, strict=True)):
         slope = derivative(template.signal)
         stretch = slope * positions(template.period) + template.signal / 2
         own = [] if template.shifts.whole_samples else [slope]
-        for direction in own + ([filtered(stretch, template.in_band)] if rescaling else []):
-            directions.append(_only(i, direction, model))
+        for direction in own + ([stretch] if rescaling else []):
+            directions.append(_only(i, climb.priors[i].where_sure(direction), model))
     return np.linalg.qr(np.reshape(directions, (-1, model.signals.size)).T)[0]
 
 

@@ -23,6 +23,8 @@ _MIXERS = np.array([[0x9E3779B1], [0x85EBCA77], [0xC2B2AE3D]], np.uint32)
 _ROUNDING = 0.01
 # Of a drawn scale's logarithm. A longer step is beyond what a tangent can tell.
 _MOST_CORRECTION = 0.2
+# Not tuned: it outweighs single precision's rounding where two tangents are alike.
+_RIDGE = 1e-5
 
 
 class Draw:
@@ -61,7 +63,8 @@ class Draw:
             turns = gain[:, None].astype(np.float32) * (np.cos(angles) - 1j * np.sin(angles))
             spectra[here, :, : sheet.n_bins] = sheet.spectra[scale] * turns[:, None]
         window = model.window
-        self.residual = window.without_trends(rows.values - window.seen(spectra))
+        level = (rows.values - rows.offsets[..., None]).astype(np.float32)
+        self.residual = window.without_trends(level - window.seen(spectra))
         if model.snr > PLAIN_SNR:
             tangents = _tangents(spectra, shifts, model)
             if model.is_clean:
@@ -139,8 +142,10 @@ def _tangents(spectra: Spectra, shifts: Real, model: Model) -> list[Real]:
     window = model.window
     copies = window.seen(spectra)
     slope = window.seen(1j * angular_frequencies(window.period).astype(np.float32) * spectra)
-    away = wrapped(positions(window.n_samples) - shifts[:, None], window.period)[:, None]
-    shortening = slope * away - model.templates[0].exponent * copies
+    away = wrapped(np.float32(positions(window.n_samples) - shifts[:, None]), window.period)[
+        :, None
+    ]
+    shortening = slope * away - float(model.templates[0].exponent) * copies
     return [window.without_trends(tangent) for tangent in (slope, shortening, copies)]
 
 
@@ -167,10 +172,12 @@ def _fitted(rows: Real, tangents: list[Real]) -> tuple[Real, Real]:
     """Return the amount of each tangent in each row by least squares, and their sum."""
     flat = np.stack([tangent.reshape(len(rows), -1) for tangent in tangents], axis=1)
     products = flat @ rows.reshape(len(rows), -1, 1)
-    amounts = np.linalg.pinv(flat @ flat.mT, hermitian=True) @ products
-    return amounts[..., 0], (amounts.mT @ flat).reshape(rows.shape)
+    gram = np.vecdot(flat[:, None], flat[:, :, None]).astype(float)
+    gram *= 1 + _RIDGE * np.eye(len(tangents))
+    amounts = np.linalg.solve(gram + 1e-30 * np.eye(len(tangents)), products)
+    return amounts[..., 0], (amounts.mT.astype(flat.dtype) @ flat).reshape(rows.shape)
 
 
 def _chosen(weights: NDArray[np.floating], uniform: Real) -> NDArray[np.intp]:
-    below = np.cumsum(weights, axis=1, dtype=float)
-    return (below < uniform[:, None] * below[:, -1:]).sum(axis=1)
+    below = np.cumsum(weights, axis=1)
+    return (below >= uniform[:, None].astype(below.dtype) * below[:, -1:]).argmax(axis=1)

@@ -1,8 +1,9 @@
 """Cells of time and frequency, in which a waveform is sparse."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
 from daskmra.waveform.shapes import Complex, Real
 
@@ -21,11 +22,12 @@ class Frame:
         self._window = np.sin(np.pi * (np.arange(self.length) + 0.5) / self.length) ** 2
         self._window /= np.linalg.norm(self._window)
         self._n_times = -(-n_samples // hop) + OVERLAP - 1
+        self._places = hop * np.arange(self._n_times)[:, None] + np.arange(self.length)
 
-    @classmethod
-    def sparsest(cls, signal: Real) -> "Frame":
+    @staticmethod
+    def sparsest(signal: Real) -> "Frame":
         n = signal.shape[-1]
-        frames = [cls(n, int(hop)) for hop in 2 ** np.arange(1, max(2, int(np.log2(n / 8)) + 1))]
+        frames = [_frame(n, int(hop)) for hop in 2 ** np.arange(1, max(2, int(np.log2(n / 8)) + 1))]
         return min(frames, key=lambda frame: np.sqrt(frame.power(signal)).sum())
 
     @property
@@ -58,12 +60,14 @@ class Frame:
     def _pieces(self, signal: Real) -> Real:
         padded = np.zeros((*signal.shape[:-1], (self._n_times + OVERLAP - 1) * self._hop))
         padded[..., self.length - self._hop :][..., : self.n_samples] = signal
-        return sliding_window_view(padded, self.length, axis=-1)[..., :: self._hop, :]
+        return padded.take(self._places, axis=-1)
 
     def _overlaid(self, pieces: Real) -> Real:
         hops = pieces.reshape(*pieces.shape[:-1], OVERLAP, self._hop)
-        count = self._n_times - OVERLAP + 1
-        total = np.sum(
-            [hops[..., OVERLAP - 1 - i :, i, :][..., :count, :] for i in range(OVERLAP)], 0
-        )
+        total = hops[..., OVERLAP - 1 :, 0, :].copy()
+        for i in range(1, OVERLAP):
+            total += hops[..., OVERLAP - 1 - i : -i, i, :]
         return self._hop * total.reshape(*total.shape[:-2], -1)[..., : self.n_samples]
+
+
+_frame = lru_cache(maxsize=32)(Frame)

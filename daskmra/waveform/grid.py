@@ -9,7 +9,13 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 
 from daskmra.waveform.scale_law import scales_of, typical_scales
-from daskmra.waveform.shapes import Real, angular_frequencies, likeness, stretched
+from daskmra.waveform.shapes import (
+    Real,
+    Stretcher,
+    angular_frequencies,
+    each_bin_times,
+    highest_overlap,
+)
 from daskmra.waveform.window import Window
 
 if TYPE_CHECKING:
@@ -67,13 +73,18 @@ def scale_count(
     signal: Real, window: Window, ratio: float, distance: float, counts: tuple[int, ...]
 ) -> tuple[int, bool]:
     """Return the least of `counts` that spans a ratio of scales closely enough, if any does."""
-    whitened = window.whitened(signal)
+    period, bins = window.period, slice(1, (window.period + 1) // 2)
+    scales = np.append(ratio ** (0.5 / np.array(counts)), 1)
+    spectra = Stretcher(period, scales, bins.stop).apply(signal)[..., bins]
+    spectra *= np.arange(bins.stop)[bins] * scales[:, None, None] <= period / 2
+    *midways, whole = each_bin_times(window.response[bins], spectra)
 
-    def resolves(count: int) -> bool:
-        midway = window.whitened(stretched(signal, ratio ** (0.5 / count)))
-        return likeness(midway, whitened) > 1 - distance**2 / 12
+    def resolves(index: int) -> bool:
+        products = np.append(0, (midways[index] * whole.conj()).sum(axis=0))
+        norms = np.linalg.norm(midways[index]) * np.linalg.norm(whole)
+        return bool(highest_overlap(products, period)[1] / 2 > norms * (1 - distance**2 / 12))
 
-    place = bisect_left(counts, True, key=resolves)
+    place = bisect_left(range(len(counts)), True, key=resolves)
     return counts[min(place, len(counts) - 1)], place < len(counts)
 
 

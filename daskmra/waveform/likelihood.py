@@ -130,7 +130,7 @@ class _Weigher:
                 count=int(is_sound.sum()),
                 log_likelihood=-float(misfit.sum()) / 2,
                 memberships=memberships @ memberships.T,
-                offset=is_sound @ rows.values.mean(axis=-1),
+                offset=is_sound @ rows.offsets,
                 tallies=(),
             )
         )

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from scipy.signal.windows import tukey
 
 from daskmra.waveform.shapes import Complex, Real, each_bin_times, positions
 
@@ -129,7 +128,8 @@ class Noise:
     def innovations(self, rows: Real) -> Real:
         """Return the rows made white: each half is predicted from the side that it has room on."""
         if not self.order:
-            return self.forward[0] @ rows
+            white = self.forward[0].astype(rows.dtype)
+            return rows * white if len(white) == 1 else white @ rows
         n = rows.shape[-1]
         size = scipy.fft.next_fast_len(n, real=True)
         spectra = scipy.fft.rfft(rows, size)
@@ -153,12 +153,20 @@ def summed_covariance(rows: Real, weights: Real, n_trends: int) -> Real:
     n_channels, n = rows.shape[1:]
     order = most_order(n, n_channels)
     size = scipy.fft.next_fast_len(n + order, real=True)
-    taper = tukey(n + 2, 0.5)[1:-1]
+    # Tukey's, flat over half the row. scipy.signal has it, and takes half a second to import.
+    from_the_end = np.minimum(np.arange(1, n + 1), np.arange(n, 0, -1)) / (n + 1)
+    taper = np.sin(2 * np.pi * np.minimum(from_the_end, 0.25)) ** 2
     taper /= np.linalg.norm(taper)
     trends = np.linalg.qr(taper[:, None] * np.vander(positions(n), n_trends))[0]
-    tapered = rows * taper * np.sqrt(weights)[:, None, None]
-    spectra = np.ascontiguousarray(scipy.fft.rfft(tapered - tapered @ trends @ trends.T, size).T)
-    power = spectra @ spectra.conj().mT
+    tapered = (rows * taper.astype(rows.dtype)).reshape(-1, n)
+    own = trends.astype(rows.dtype)
+    tapered -= np.einsum("rj,jx->rx", tapered @ own, np.ascontiguousarray(own.T))
+    spectra = scipy.fft.rfft(tapered, size).reshape(len(rows), n_channels, -1)
+    if n_channels == 1:
+        power = (weights @ np.square(abs(spectra[:, 0]), dtype=float))[:, None, None]
+    else:
+        spectra = np.ascontiguousarray(spectra.T * np.sqrt(weights))
+        power = spectra @ spectra.conj().mT
 
     weighted = taper[:, None] ** 2 * trends
     plain, crossed = (scipy.fft.rfft(part, size, axis=0) for part in (trends, weighted))

@@ -38,7 +38,9 @@ class Posterior:
         found = [odds_by_scale(s, self.rows.spectra, self.nuisances(s)) for s in self.sheets]
         log_empty = math.log(self.model.empty_share)
         self.peak = np.max([peaks.max(axis=1) for peaks, _ in found], axis=0, initial=log_empty)
-        self.scale_weights = [sums * exponentials(peaks - self.peak[:, None]) for peaks, sums in found]
+        self.scale_weights = [
+            sums * exponentials(peaks - self.peak[:, None]) for peaks, sums in found
+        ]
         self.peak = self.peak.astype(float)
         self.empty = np.exp(log_empty - self.peak)
         self.total = self.empty + sum(part.sum(axis=1, dtype=float) for part in self.scale_weights)

@@ -102,7 +102,7 @@ class Prior:
         excess[0] = np.maximum(excess[0], self.found[0] - _THRESHOLD - math.log(root))
         return np.minimum(self.noise * np.maximum(excess, _LEAST_VARIANCE / root), self.ceiling)
 
-    @property
+    @cached_property
     def freedom(self) -> float:
         """The effective number of parameters."""
         in_band = self.frame.at_frequencies(self.in_band, self.frame.n_samples)
@@ -123,6 +123,12 @@ class Prior:
         root = self.information.root
         scaled = self.frame.multiply(self.turn @ mixed(signal, root), 1 / self.variance)
         return mixed(self.turn.T @ scaled, root)
+
+    def where_sure(self, change: Real) -> Real:
+        """Weigh a change of the signal against the noise, in the cells that hold the signal."""
+        root, kept = self.information.root, self.variance / (self.variance + self.noise)
+        white = self.frame.multiply(self.turn @ mixed(change, root), kept**2)
+        return mixed(self.turn.T @ filtered(white, self.in_band), root)
 
     def spread(self, gradient: Real, iterations: int = _ITERATIONS) -> Real:
         """Apply the posterior's covariance, (information + 1/variance)⁻¹, within the band."""

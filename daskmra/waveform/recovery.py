@@ -9,7 +9,7 @@ import numpy as np
 
 from daskmra.execution import one_blas_thread
 from daskmra.waveform.answer import Recovery, answer_from, paired
-from daskmra.waveform.ascent import Climb, History, best_turn
+from daskmra.waveform.ascent import Climb, History, best_turn, oscillates
 from daskmra.waveform.classes import with_split_class
 from daskmra.waveform.draws import Draws
 from daskmra.waveform.guide import Given, Guide
@@ -144,10 +144,10 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
                 for _ in range(1, given.n_classes):
                     climb = Climb.at(with_split_class(climb), rows).with_priors()
                 model = climb.model
-            climb = Climb.at(model.gridded(), rows, history)
-            if model.guide is not None and not model.has_folds:
+            climb = Climb.at(model.gridded(rough=True), rows, history)
+            if model.guide is not None and not model.has_folds and oscillates(model):
                 climb = best_turn(climb, rows)
-            climb = settle(climb, rows, given, steps=steps, round_steps=_ROUND_STEPS)
+            climb = settle(climb, rows, given, steps=steps, round_steps=_ROUND_STEPS, rough=True)
             model, history = climb.model, climb.history
         climbs.append(climb)
     return replace(max(climbs, key=lambda climb: climb.merit), history=(), priors=())

@@ -11,7 +11,7 @@ from daskmra.waveform.guide import Given, Guide
 from daskmra.waveform.learning import settle
 from daskmra.waveform.model import Model
 from daskmra.waveform.sample import Average, Sample
-from daskmra.waveform.shapes import Real, centred, resized
+from daskmra.waveform.shapes import Real, centred, likeness, resized
 from daskmra.waveform.starts import (
     averaged_model,
     guided_model,
@@ -26,8 +26,11 @@ from daskmra.waveform.window import open_period
 
 # Random starts, and those climbed. More of either miss the right hill less often, and cost time.
 _STARTS, _CLIMBED = 16, 3
-# The starts are ranked on about this many rows. Fewer are quicker, and rank more by chance.
-_ROWS_TO_SCREEN = 512
+# The starts are ranked on rows that hold this much signal in all, over the noise's variance, and on
+# no fewer or more rows than these. Fewer are quicker, and rank more by chance.
+_EVIDENCE_TO_SCREEN, _ROWS_TO_SCREEN = 5000.0, (48, 512)
+# Two climbs that end this much alike have found one hill, and no further start is tried.
+_SAME_SUMMIT = 0.97
 # In each climb. More rank the hills nearer their summits, and each weighs the rows again.
 _STEPS = 6
 # The steps in which each kind of start learns its laws, and those that the best is given after.
@@ -154,10 +157,11 @@ def _tamed(leads: Leads, given: Given) -> Guide:
 def _from_spectrum(
     guide: Guide, sample: Sample, given: Given, random: np.random.Generator
 ) -> Climb:
-    few, some = sample.thinned(_ROWS_TO_SCREEN), sample.thinned(2 * _ROWS_TO_SCREEN)
     n = sample.values.shape[-1]
     signals = [random_signal(guide.power, n, (i + 0.5) / _STARTS, random) for i in range(_STARTS)]
     base = guided_model(signals[0], guide, given, sample)
+    n_rows = int(np.clip(_EVIDENCE_TO_SCREEN / base.snr, *_ROWS_TO_SCREEN))
+    few, some, many = (sample.thinned(factor * n_rows) for factor in (1, 2, 4))
     # So few rows say less about η than the guide does.
     held = replace(given, eta=guide.eta)
 
@@ -169,12 +173,20 @@ def _from_spectrum(
         return ascend(climb, rows, held, steps=_STEPS, learning_steps=_STEPS).model.signals[0]
 
     def ranked(signals: list[Real], rows: Sample) -> list[Real]:
+        if len(signals) == 1:
+            return signals
         fits = [rows.weigh(model_of(s), with_slopes=False).log_likelihood for s in signals]
         return [signals[i] for i in np.argsort(fits)[::-1]]
 
-    best = ranked([climbed(start, some) for start in ranked(signals, few)[:_CLIMBED]], sample)[0]
+    summits: list[Real] = []
+    for start in ranked(signals, few)[:_CLIMBED]:
+        summits.append(climbed(start, some))
+        if any(likeness(summits[-1], other) > _SAME_SUMMIT for other in summits[:-1]):
+            break
+    best = ranked(summits, many)[0]
     # A waveform and its reversal have one power spectrum, and often a hill each.
-    best = ranked([climbed(signal, sample) for signal in (best, best[:, ::-1])], sample)[0]
+    rivals = [best] if likeness(best, best[:, ::-1]) > _SAME_SUMMIT else [best, best[:, ::-1]]
+    best = ranked([climbed(signal, many) for signal in rivals], many)[0]
     return Climb.at(with_likeliest_eta(model_of(best), sample, given), sample)
 
 

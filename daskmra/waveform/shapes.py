@@ -85,6 +85,9 @@ def each_bin_times(matrices: Complex, spectra: Complex) -> Complex:
 
 def mixed(signal: Real, matrices: Complex) -> Real:
     """Filter with a matrix between the channels for each bin."""
+    if matrices.shape[1] == 1:
+        is_flat = not matrices.strides[0] and not matrices[0].imag.any()
+        return signal * matrices[0].real if is_flat else filtered(signal, matrices[:, 0, 0])
     spectra = scipy.fft.rfft(signal.reshape(-1, *signal.shape[-2:]))
     return scipy.fft.irfft(each_bin_times(matrices, spectra), signal.shape[-1]).reshape(
         signal.shape
@@ -136,14 +139,21 @@ def centred(signal: Real) -> Real:
 def best_shift(signal: Real, reference: Real) -> float:
     """Return the shift, whole or not, that brings `signal` nearest to `reference`."""
     n = signal.shape[-1]
-    size = 2 * _OVERSAMPLING * n
     products = scipy.fft.rfft(reference) * scipy.fft.rfft(signal).conj()
-    overlap = scipy.fft.irfft(products.reshape(-1, n // 2 + 1).sum(axis=0), size)
+    return highest_overlap(products.reshape(-1, n // 2 + 1).sum(axis=0), n, 2 * _OVERSAMPLING)[0]
+
+
+def highest_overlap(
+    products: Complex, n_samples: int, oversampling: int = 6
+) -> tuple[float, float]:
+    """Return where 2·Re Σ_k products_k·exp(2πi·k·shift/n) is highest, and how high."""
+    size = oversampling * n_samples
+    overlap = scipy.fft.irfft(products, size, norm="forward")
     peak = int(np.argmax(overlap))
     before, at, after = overlap[[peak - 1, peak, (peak + 1) % size]]
     bend = 2 * at - before - after
     between = (after - before) / (2 * bend) if bend > 0 else 0.0
-    return float((peak + between) * n / size)
+    return float(peak + between) / oversampling, float(at + bend * between**2 / 2)
 
 
 def aligned(signal: Real, reference: Real) -> Real:

@@ -81,7 +81,9 @@ class SlopeSums:
         if tables := _tables(sheet, spectra):
             from daskmra.compiled.posteriors import Scratch, Slopes, sum_slopes
 
-            slopes = Slopes(self.weights, self.moved.view(float).reshape(len(self.moved), 2, -1), scores)
+            slopes = Slopes(
+                self.weights, self.moved.view(float).reshape(len(self.moved), 2, -1), scores
+            )
             rows, scratch = spectra.view(np.float32), Scratch.of(tables)
             sum_slopes(rows, nuisances, tables, features, is_live.T.copy(), scratch, slopes)
             return scores

@@ -17,6 +17,7 @@ from daskmra.waveform.noise import Noise
 from daskmra.waveform.shapes import (
     Complex,
     Real,
+    Singles,
     Spectra,
     angular_frequencies,
     each_bin_times,
@@ -35,11 +36,13 @@ class Batch:
     """Rows y of shape (rows, channels, samples), made ready for one window.
 
     Attributes:
+        offsets: Each channel's mean.
         spectra: Of Q·y on the circle, about the window's middle sample.
         energy: yᵀ·Q·y.
     """
 
     values: Real
+    offsets: Real
     spectra: Spectra
     energy: Real
 
@@ -47,7 +50,7 @@ class Batch:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Batch":
-        return Batch(self.values[rows], self.spectra[rows], self.energy[rows])
+        return Batch(self.values[rows], self.offsets[rows], self.spectra[rows], self.energy[rows])
 
     @cached_property
     def keys(self) -> NDArray[np.uint32]:
@@ -99,16 +102,24 @@ class Window:
 
     def prepare(self, values: Real) -> Batch:
         # First, so that a large baseline costs no precision.
-        level = values - values.mean(axis=-1, keepdims=True)
-        weighed = self._times_precision(level)
-        if self.noise.order or self.n_trends > 1:
-            trends = self._trends[1]
-            weighed -= np.tensordot(np.tensordot(level, trends, ((1, 2), (1, 2))), trends, 1)
-        return Batch(values, self._on_circle(weighed), np.einsum("rcx,rcx->r", level, weighed))
+        offsets = values.mean(axis=-1)
+        if self.noise.order or self.noise.n_channels > 1 or self.n_trends > 1:
+            level = values - offsets[..., None]
+            weighed = self._times_precision(level)
+            if self.noise.order or self.n_trends > 1:
+                weighed -= _projected(level, self._trends[1], self._trends[1])
+            energy = np.einsum("rcx,rcx->r", level, weighed)
+            return Batch(values, offsets, self._on_circle(weighed), energy)
+        # The usual case, in single precision and with no copy to spare.
+        precision = float(self.precision[0, 0, 0].real)
+        circle = self._laid_out(values, offsets[..., None])
+        energy = precision * np.vecdot(circle[:, 0], circle[:, 0]).astype(float)
+        circle *= precision / self.period**0.5
+        return Batch(values, offsets, scipy.fft.rfft(circle), energy)
 
     def without_trends(self, values: Real) -> Real:
         plain, weighed = self._trends
-        return values - np.tensordot(np.tensordot(values, weighed, ((1, 2), (1, 2))), plain, 1)
+        return values - _projected(values, weighed, plain)
 
     def seen(self, spectra: Complex) -> Real:
         """Return the window's samples of signals on the circle, given their lowest bins."""
@@ -154,11 +165,17 @@ class Window:
         )
 
     def _on_circle(self, rows: Real) -> Spectra:
-        middle = self.n_samples // 2
-        circle = np.zeros((*rows.shape[:-1], self.period), np.float32)
-        circle[..., : self.n_samples - middle] = rows[..., middle:]
-        circle[..., -middle:] = rows[..., :middle]
-        return scipy.fft.rfft(circle, norm="ortho")
+        return scipy.fft.rfft(self._laid_out(rows, 0.0), norm="ortho")
+
+    def _laid_out(self, rows: Real, offsets: Real | float) -> Singles:
+        """Return the rows less their offsets, with the middle sample first on the circle."""
+        early = self.n_samples // 2
+        late = self.n_samples - early
+        circle = np.empty((*rows.shape[:-1], self.period), np.float32)
+        np.subtract(rows[..., early:], offsets, out=circle[..., :late])
+        np.subtract(rows[..., :early], offsets, out=circle[..., -early:])
+        circle[..., late:-early] = 0
+        return circle
 
     def _times_precision(self, rows: Real) -> Real:
         order, n = self.noise.order, self.n_samples
@@ -200,3 +217,11 @@ class Window:
         weighed = self._times_precision(plain)
         unmix = np.linalg.inv(np.linalg.cholesky(np.tensordot(plain, weighed, ((1, 2), (1, 2)))))
         return np.tensordot(unmix, plain, 1), np.tensordot(unmix, weighed, 1)
+
+
+def _projected(rows: Real, measured_by: Real, shapes: Real) -> Real:
+    """Return the sum of the shapes, each times the rows' product with its line of `measured_by`."""
+    measured_by, shapes = (a.reshape(len(a), -1).astype(rows.dtype) for a in (measured_by, shapes))
+    amounts = rows.reshape(len(rows), -1) @ measured_by.T
+    # With one shape, matmul is several times as slow.
+    return (amounts * shapes if len(shapes) == 1 else amounts @ shapes).reshape(rows.shape)

@@ -1,6 +1,7 @@
 """The adaptive estimator: the mean and the band covariance inverted under a learned prior."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,17 +21,23 @@ MAX_SAMPLES = 32768
 
 
 def fit_adaptive(
-    spectra: Spectra, *, eta: float | None, noise: Noise | None, dilations: Dilations
+    spectra: Spectra,
+    *,
+    eta: float | None,
+    noise: Noise | None,
+    dilations: Dilations,
+    is_brief: bool = False,
 ) -> Fit:
     """Estimate the power spectrum with intervals, learning η and the noise where they are None."""
     has_offset = spectra.first_bin == 0 and baseline.has_offset(spectra)
     fitted = replace(spectra, first_bin=1) if has_offset else spectra
     lines = _lines_of(fitted, noise)
-    selection = Selection.of(fitted, lines, noise=noise, eta=eta, dilations=dilations)
+    select = partial(Selection.of, noise=noise, eta=eta, dilations=dilations, is_brief=is_brief)
+    selection = select(fitted, lines)
     outcome = selection.best()
     if isinstance(outcome, Detection) and eta == 0 and noise is None and lines.any():
         # With no stretch and nothing else in the rows, the tones are the signal.
-        selection = Selection.of(fitted, 0 * lines, noise=noise, eta=eta, dilations=dilations)
+        selection = select(fitted, 0 * lines)
         outcome = selection.best()
     if isinstance(outcome, Detection):
         return no_signal(selection, outcome)

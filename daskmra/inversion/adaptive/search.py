@@ -48,8 +48,10 @@ _STRIDE_WITH_SHAPES = 0.1
 class Search:
     """The stages of a search on one set of measurements."""
 
-    def __init__(self, data: Measurements, detection: Detection, *, vary_eta: bool) -> None:
-        self._data, self._vary_eta = data, vary_eta
+    def __init__(
+        self, data: Measurements, detection: Detection, *, vary_eta: bool, is_brief: bool
+    ) -> None:
+        self._data, self._vary_eta, self._haste = data, vary_eta, 1 + is_brief
         centre = np.average(np.arange(data.n_bins), weights=data.level)
         self._centre = max(float(centre), 4.0)
         self._coarse = self._splines(detection.found, _COARSE_KNOTS)
@@ -123,8 +125,8 @@ class Search:
         steps = [self.settle(start, trust)]
         for direction in (1, -1) if self._vary_eta else ():
             step = steps[0]
-            while step.cost <= min(s.cost for s in steps) + margin:
-                stride = min(start.eta_sd, _WALK_STRIDE)
+            while step.cost <= min(s.cost for s in steps) + margin / self._haste:
+                stride = self._haste * min(start.eta_sd, _WALK_STRIDE)
                 if trust.shapes is not None:
                     stride = max(_STRIDE_WITH_SHAPES * step.state.eta, _WALK_STRIDE / 4, stride)
                 if not 0 <= (eta := step.state.eta + direction * stride) <= start.max_eta:

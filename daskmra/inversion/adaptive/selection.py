@@ -63,6 +63,7 @@ class Selection:
     noise: Noise | None
     eta: float | None
     dilations: Dilations
+    is_brief: bool
 
     @classmethod
     def of(
@@ -73,12 +74,13 @@ class Selection:
         noise: Noise | None,
         eta: float | None,
         dilations: Dilations,
+        is_brief: bool,
     ) -> "Selection":
         survey = Survey.of(spectra, lines)
         if noise is not None:
             noise = replace(noise, floor=noise.floor - lines)
         spectra = replace(spectra, mean=np.maximum(spectra.mean - lines, 0))
-        return cls(spectra, lines, survey, noise, eta, dilations)
+        return cls(spectra, lines, survey, noise, eta, dilations, is_brief)
 
     def best(self) -> Outcome | Detection:
         """Return the fit under the likeliest noise, or else the detection that found no signal."""
@@ -134,7 +136,7 @@ class Selection:
             lines=self.lines,
             level_variance=self.survey.level_variance,
         )
-        return data, Search(data, detection, vary_eta=self.eta is None)
+        return data, Search(data, detection, vary_eta=self.eta is None, is_brief=self.is_brief)
 
     def _try_colour(self, detection: Detection, colour: Colour, plain: Outcome) -> Outcome:
         """Fit the white model's law under coloured noise, from only a few η."""
@@ -147,7 +149,8 @@ class Selection:
 
     def _fit(self, detection: Detection, colour: Colour | None) -> Outcome:
         (data, search), descents = self._search(detection), []
-        trials = self._trials(TRIAL_ETAS[self.dilations.eta_limit > TRIAL_ETAS])
+        etas = TRIAL_ETAS[self.dilations.eta_limit > TRIAL_ETAS]
+        trials = self._trials(etas[:: 1 + self.is_brief])
         # A filter may have removed what was compressed beyond Nyquist, or it may have folded back.
         for aliased in (False, True) if detection.may_alias else (False,):
             scanned = search.scan(trials, Assumptions(self.dilations, aliased, colour))
