@@ -1,6 +1,5 @@
 """Fitting one label's rows, and what is done when the first fit is in doubt."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -14,6 +13,7 @@ from daskmra.results.guides import (
     classic_guide,
     guide_from,
     is_jagged,
+    is_precise,
     may_be_classic,
 )
 from daskmra.results.journal import Journal
@@ -48,26 +48,22 @@ class Guidance:
     def read(
         cls,
         estimate: xr.Dataset,
-        of_halves: Callable[[float | None], list[xr.Dataset]],
+        of_halves: Callable[[], list[xr.Dataset]],
         mixture: Real,
         unit: Real,
         given: Given,
     ) -> "Guidance":
-        """The halves are estimated only if the whole shows a signal.
-
-        They take its η if it is sure of that, since finding η is most of an estimate's work.
-        """
+        """The halves are estimated only if the whole shows a signal, and leaves it in doubt."""
         size, of_halves = float(np.linalg.norm(mixture * unit)), cache(of_halves)
 
         def reading(read: Callable[[xr.Dataset, Given, float], Guide | None]) -> Guidance:
             plain = cls(mixture=mixture, estimate=estimate)
             if (guide := read(estimate, given, size)) is None:
                 return plain
-            is_shared = given.eta is None and math.isfinite(guide.eta_std)
-            eta = min(guide.eta, 0.99 * given.dilations.eta_limit) if is_shared else given.eta
-            own = tuple(read(half, given, size) for half in of_halves(eta))
-            if is_shared:
-                own = tuple(one and replace(one, eta_std=2**0.5 * guide.eta_std) for one in own)
+            if read is guide_from and is_precise(estimate):
+                shared = replace(guide, eta_std=2**0.5 * guide.eta_std)
+                return replace(plain, guide=guide, half_guides=(shared, shared))
+            own = tuple(read(half, given, size) for half in of_halves())
             return replace(plain, guide=guide, half_guides=own)
 
         if is_jagged(estimate, given):

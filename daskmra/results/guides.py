@@ -28,6 +28,9 @@ _COLOURED, _BURIED_SNR, _BURIED_ETA = 1.2, 30.0, 0.1
 _IMITATED_GAIN = 0.15
 # An estimate's floor is smooth already. Lags are kept as if it came from this many rows.
 _AMPLE_ROWS = 10_000
+# The share of a precise estimate's energy that lies under its interval. Less spares the halves'
+# own estimates more often, and lets noise that both are given make them more alike.
+_PRECISE = 0.6
 
 
 def guide_from(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:
@@ -144,6 +147,13 @@ def strength_of(estimate: xr.Dataset) -> float:
     """Return the signal-to-noise ratio that an estimate is sure of."""
     lower, floor = (estimate[name].values[1:] for name in ("power_lower", "noise_power"))
     return float(np.sum(lower / (floor + 1e-4 * lower.max() + 1e-300)))
+
+
+def is_precise(estimate: xr.Dataset) -> bool:
+    """Say whether each half of the rows would give much the same estimate."""
+    power, lower = (estimate[name].values[1:] for name in ("power", "power_lower"))
+    is_sure = _is_sure(estimate) and not estimate["noise_unidentified"]
+    return is_sure and bool(lower.sum() > _PRECISE * power.sum())
 
 
 def _is_sure(estimate: xr.Dataset) -> bool:
