@@ -1,14 +1,21 @@
 """Outputs that appear whole or not at all."""
 
 import os
+import posixpath
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from daskmra.errors import DaskmraError
+from daskmra.remote.filesystem import connect
 from daskmra.urls import ZARR_MARKERS, is_remote, redact, resolve
+
+# These show the whole of an upload or none of it. SFTP and its kind write in place.
+_OBJECT_STORES = {"s3", "gs", "abfs", "oss", "http", "memory"}
 
 
 def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
@@ -74,3 +81,28 @@ def staged(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
         finally:
             if old.exists() and not target.exists():
                 old.rename(target)
+
+
+def upload(
+    content: bytes, *, folder: str, name: str, storage_options: Mapping[str, Any] | None
+) -> None:
+    """Replace a file in the folder at a URL, so that a kill leaves the old file or the new."""
+    filesystem, path = connect(folder, storage_options)
+    ask, inner = filesystem.ask, filesystem.inner
+    target, hidden = posixpath.join(path, name), posixpath.join(path, f".{name}.")
+    if filesystem.speaks(_OBJECT_STORES):
+        ask(inner.pipe_file, target, content)
+        return
+    new = hidden + uuid.uuid4().hex
+    ask(inner.makedirs, path, exist_ok=True)
+    ask(inner.pipe_file, new, content)
+    try:
+        ask(inner.mv, new, target)
+    except (OSError, NotImplementedError):
+        # Some servers cannot rename over a file, and leave no better way.
+        ask(inner.pipe_file, target, content)
+    # The file is saved, whether or not what kills have left can be removed.
+    with suppress(OSError, NotImplementedError):
+        for other in filesystem.ls(path, detail=False):
+            if other.startswith(hidden):
+                ask(inner.rm_file, other)

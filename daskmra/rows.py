@@ -71,8 +71,11 @@ def as_dask(reader: RowReader, block_rows: int | None = None) -> da.Array:
     """Wrap a reader as a lazy array, in blocks of whole rows."""
     block_rows = block_rows or reader.block_rows
     name = f"daskmra-read-{tokenize(reader, block_rows)}"
+    source = _SOURCES.setdefault(name, _Indexable(reader))
+    # An earlier reader of this name may hold open a file that has since been replaced.
+    source.reader = reader
     return da.from_array(
-        _SOURCES.setdefault(name, _Indexable(reader)),
+        source,
         chunks=(block_rows, *reader.shape[1:]),
         name=name,
         fancy=False,

@@ -1,4 +1,4 @@
-"""The one file of a checkpoint, in a local folder or an object store, replaced atomically."""
+"""The one file of a checkpoint, in a local folder or at a URL, replaced atomically."""
 
 import io
 import json
@@ -9,12 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import fsspec
 import numpy as np
 from numpy.typing import NDArray
 
 from daskmra._version import __version__
+from daskmra.atomic import upload
 from daskmra.errors import DaskmraError, warn
+from daskmra.remote.filesystem import connect
 from daskmra.urls import describe_error, is_remote, redact
 
 FORMAT_VERSION = 2
@@ -103,14 +104,14 @@ class CheckpointFile:
     def _read(self) -> bytes:
         if not is_remote(self._folder):
             return Path(self._folder, self._file_name).read_bytes()
-        filesystem, path = self._remote()
-        return filesystem.cat_file(path)
+        filesystem, folder = connect(self._folder, self._options)
+        return filesystem.cat_file(f"{folder.rstrip('/')}/{self._file_name}")
 
     def _write(self, content: bytes) -> None:
         if is_remote(self._folder):
-            # An object store shows the whole of an upload or none of it.
-            filesystem, path = self._remote()
-            filesystem.pipe_file(path, content)
+            upload(
+                content, folder=self._folder, name=self._file_name, storage_options=self._options
+            )
             return
         folder = Path(self._folder)
         folder.mkdir(parents=True, exist_ok=True)
@@ -123,11 +124,9 @@ class CheckpointFile:
         for left_by_a_kill in folder.glob(f".{self._file_name}.*"):
             left_by_a_kill.unlink(missing_ok=True)
 
-    def _remote(self) -> tuple[Any, str]:
-        filesystem, folder = fsspec.url_to_fs(self._folder, **self._options)
-        return filesystem, f"{folder.rstrip('/')}/{self._file_name}"
-
     def _unreachable(self, verb: str, error: Exception) -> DaskmraError:
+        if isinstance(error, DaskmraError):
+            return DaskmraError(f"Cannot {verb} the checkpoint. {error}")
         return DaskmraError(
             f"Cannot {verb} the checkpoint in {self.name} ({describe_error(error, self._options)})."
             " Give a folder, or a URL with its storage_options, that can be read and written."

@@ -7,12 +7,14 @@ from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
 from numpy.typing import NDArray
 
 from daskmra.errors import DaskmraError
 from daskmra.rows import Region
 from daskmra.sources.conventions import Conventions
 from daskmra.sources.file import File
+from daskmra.sources.stamps import stamp_of
 
 
 class Storage(Protocol):
@@ -119,7 +121,13 @@ class Entry:
         """Return its raw values, in blocks of this length along the first axis."""
         chunks = da.core.normalize_chunks((length, *self.shape[1:]), self.shape)
         meta = np.empty((0,) * len(self.shape), self.dtype)
-        return da.map_blocks(partial(_read_block, self.storage), chunks=chunks, meta=meta)
+        read = partial(_read_block, self.storage)
+        name = f"daskmra-entry-{tokenize(read, chunks, self.dtype, self.stamp())}"
+        return da.map_blocks(read, chunks=chunks, meta=meta, name=name)
+
+    def stamp(self) -> str:
+        """Return a text for its Dask name, which changes when its files are written again."""
+        return stamp_of(self.storage, self.held_by)
 
     def as_one_row(self) -> "Entry":
         dims = ("observation", *(self.dims or ("dim_1",)))

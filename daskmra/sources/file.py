@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any
 
 import fsspec
 
 from daskmra.errors import DaskmraError
+from daskmra.remote.filesystem import connect
 from daskmra.urls import describe_error, is_remote, redact
 
 _S3_SCHEMES = ("s3", "s3a")
@@ -38,20 +39,25 @@ class File:
             # fsspec would read "::" in a path as a chain of URLs.
             return fsspec.filesystem("file"), self.location
         try:
-            fs, path = fsspec.url_to_fs(self.location, **(self.storage_options or {}))
+            return connect(self.location, self.storage_options)
         except ImportError as error:
             if any(f"{scheme}://" in self.location for scheme in _S3_SCHEMES):
                 raise missing_package(self, "s3fs") from error
             raise DaskmraError(f"Reading {self} needs another package: {error}") from error
-        # A listing kept from earlier would hide what was added since.
-        fs.invalidate_cache()
-        return fs, path
 
-    def open(self) -> IO[bytes]:
-        if self.is_local:
-            return open(self.location, "rb")
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        return open(self.location, "rb") if self.is_local else self._fetching()
+
+    @contextmanager
+    def _fetching(self) -> Iterator[IO[bytes]]:
         fs, path = self.filesystem()
-        return fs.open(path, "rb")
+        with fs.open(path, "rb") as stream:
+            try:
+                yield stream
+            finally:
+                # HDF5, libsndfile and zipfile may take a failed read for an end, or for damage.
+                if failure := getattr(stream, "failure", None):
+                    raise failure from None
 
     def size(self) -> int:
         fs, path = self.filesystem()

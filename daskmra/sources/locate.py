@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from fsspec import AbstractFileSystem
+
 from daskmra.errors import DaskmraError
+from daskmra.remote.retries import UnavailableError
 from daskmra.sources.catalog import Catalog
 from daskmra.sources.companions import header_of, parts_among
 from daskmra.sources.file import File
@@ -63,8 +66,8 @@ def expand(
                 raise DaskmraError(f"No file matches {file}. Check the pattern.")
         else:
             # Where the cause is credentials or the network, opening is what reveals it.
-            file.open().close()
-            return Target(file)
+            with file.open():
+                return Target(file)
         files = [
             replace(file, location=name if file.is_local else fs.unstrip_protocol(name))
             for name in sorted(names, key=_natural_order)
@@ -95,11 +98,23 @@ def _single(file: File) -> Target | None:
         return Target(file)
     if not file.is_local and "*" not in file.name and file.name.lower().endswith(SUFFIXES):
         return Target(file)
-    if any(fs.exists(posixpath.join(path, marker)) for marker in ZARR_MARKERS):
+    if _holds_marker(fs, path):
         return Target(file, is_store=True)
     if file.name.lower().endswith(".zarr") and fs.isdir(path):
         return Target(file, is_store=True)
     return Target(file) if fs.isfile(path) else None
+
+
+def _holds_marker(fs: AbstractFileSystem, path: str) -> bool:
+    try:
+        return any(fs.exists(posixpath.join(path, marker)) for marker in ZARR_MARKERS)
+    except UnavailableError:
+        raise
+    except Exception:
+        # A signed URL is refused with anything added to it.
+        if fs.isfile(path):
+            return False
+        raise
 
 
 def _within_a_file(file: File) -> Target | None:

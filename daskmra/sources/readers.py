@@ -43,6 +43,8 @@ class StoredRows(RowReader):
         name: str,
     ) -> None:
         self._storage, self._stored_shape, self._decoding = entry.storage, entry.shape, decoding
+        # Only the Dask name draws on this. The identity must outlast an append.
+        self._stamp = entry.stamp()
         self._order = tuple(dims.index(dim) for dim in arrangement.order)
         self._descending = arrangement.descending
         stored_rows, *others = (entry.shape[axis] for axis in self._order)

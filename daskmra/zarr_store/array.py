@@ -15,7 +15,6 @@ from functools import cached_property
 from itertools import islice, product
 from typing import Any, NamedTuple
 
-import fsspec
 import numpy as np
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.zip import ZipFileSystem
@@ -24,6 +23,8 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskmra.errors import DaskmraError
+from daskmra.remote.filesystem import SteadyFileSystem, connect
+from daskmra.remote.retries import Retries, UnavailableError
 from daskmra.rows import BLOCK_BYTES, Region
 from daskmra.urls import describe_error, is_remote, redact
 from daskmra.zarr_store.buffers import Bytes, empty_bytes
@@ -42,12 +43,12 @@ def open_store(location: str, storage_options: dict[str, Any] | None = None) -> 
         if is_zip(location):
             return ZipStore(location, mode="r")
         return LocalStore(location, read_only=True)
-    if not is_zip(location):
-        return FsspecStore.from_url(location, storage_options, read_only=True)
-    filesystem, path = fsspec.url_to_fs(location, **(storage_options or {}))
-    archive = ZipFileSystem(filesystem.open(path, "rb"), skip_instance_cache=True)
-    wrapped = AsyncFileSystemWrapper(archive, asynchronous=True, skip_instance_cache=True)
-    return FsspecStore(wrapped, read_only=True, path="")
+    filesystem, path = connect(location, storage_options)
+    if is_zip(location):
+        archive = ZipFileSystem(filesystem.open(path), skip_instance_cache=True)
+        filesystem, path = SteadyFileSystem(archive, Retries(location, storage_options)), ""
+    wrapped = AsyncFileSystemWrapper(filesystem, asynchronous=True, skip_instance_cache=True)
+    return FsspecStore(wrapped, read_only=True, path=path.rstrip("/"))
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,10 @@ class ZarrArray:
     def check_access(self) -> None:
         """Raise a DaskmraError if this process cannot see the array."""
         _Opened(self)
+
+    def some_keys(self, most: int) -> list[str]:
+        """Return the keys of files spread evenly over the array, with its first and its last."""
+        return _Opened(self).some_keys(most)
 
     @cached_property
     def _opened(self) -> "_Opened":
@@ -108,6 +113,8 @@ class _Opened:
             self._inner = None
             if InnerShards.are_in(metadata, self._dtype) and not handle.allow_missing_chunks:
                 self._inner = InnerShards(metadata, self._chunks, self._dtype, self._fill_value)
+        except UnavailableError:
+            raise
         except (FileNotFoundError, NotADirectoryError):
             raise DaskmraError(
                 f"No array {handle.path!r} can be seen at {self._store_name}. Put the store "
@@ -151,6 +158,14 @@ class _Opened:
                     out = self._empty(shape)
                 out[piece.target] = values
         return np.empty(shape, self._dtype) if out is None else out
+
+    def some_keys(self, most: int) -> list[str]:
+        counts = [-(-n // size) for n, size in zip(self._shape, self._chunks, strict=True)]
+        total = math.prod(counts)
+        places = (i * (total - 1) // (most - 1) for i in range(most))
+        chosen = range(total) if total <= most else places
+        indices = (tuple(map(int, np.unravel_index(place, counts))) for place in chosen)
+        return list(dict.fromkeys(map(self._key, indices)))
 
     def _empty(self, shape: tuple[int, ...]) -> NDArray[Any]:
         if self._dtype.kind not in "iuf":
@@ -239,6 +254,8 @@ class _Opened:
         return f"chunk {self._sharding.within(piece.chunk)} of the shard {key}"
 
     def _raise_unless_allowed(self, piece: _Piece, error: Exception) -> None:
+        if isinstance(error, UnavailableError):
+            raise error
         if isinstance(error, ValueError | RuntimeError | zipfile.BadZipFile | zlib.error):
             raise self._damaged(piece, error) from None
         if not isinstance(error, FileNotFoundError):

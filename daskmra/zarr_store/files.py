@@ -1,14 +1,16 @@
 """The bytes of a store's files, from a folder, a zip archive or a URL."""
 
 import os
+import threading
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import IO, Any, NamedTuple, Protocol
 
-import fsspec
 import numpy as np
 
+from daskmra.remote.filesystem import SteadyFileSystem, connect
 from daskmra.urls import is_remote, redact
 from daskmra.zarr_store.buffers import Bytes, empty_bytes
 
@@ -38,13 +40,17 @@ def is_zip(location: str) -> bool:
 
 def open_files(location: str, storage_options: dict[str, Any] | None) -> Files:
     if not is_remote(location):
-        return _Archive(zipfile.ZipFile(location)) if is_zip(location) else _Folder(location)
-    filesystem, root = fsspec.url_to_fs(location, **(storage_options or {}))
-    # A listing kept from earlier would give the sizes of files that have since been replaced.
-    filesystem.invalidate_cache()
+        return _Archive(lambda: location) if is_zip(location) else _Folder(location)
     if is_zip(location):
-        return _Archive(zipfile.ZipFile(filesystem.open(root, "rb", cache_type="none")))
+        return _Archive(partial(_stream, location, storage_options))
+    filesystem, root = connect(location, storage_options)
     return _Remote(filesystem, root.rstrip("/"))
+
+
+def _stream(location: str, storage_options: dict[str, Any] | None) -> IO[bytes]:
+    # Some file systems, such as SFTP's, have a connection for each thread.
+    filesystem, path = connect(location, storage_options)
+    return filesystem.open(path)
 
 
 class _OneByOne(ABC):
@@ -75,8 +81,20 @@ class _Folder(_OneByOne):
 
 
 class _Archive(_OneByOne):
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
+    def __init__(self, source: Callable[[], str | IO[bytes]]) -> None:
+        self._source, self._own = source, threading.local()
+
+    @property
+    def _archive(self) -> zipfile.ZipFile:
+        # Threads that share one move each other's position, in some Pythons (gh-127847).
+        if not hasattr(self._own, "archive"):
+            source = self._source()
+            try:
+                self._own.archive = zipfile.ZipFile(source)
+            except zipfile.BadZipFile as error:
+                # It says this of a read that failed, too.
+                raise getattr(source, "failure", None) or error from None
+        return self._own.archive
 
     def size(self, key: str) -> int:
         return self._member(key).file_size
@@ -94,7 +112,7 @@ class _Archive(_OneByOne):
 
 
 class _Remote:
-    def __init__(self, filesystem: fsspec.AbstractFileSystem, root: str) -> None:
+    def __init__(self, filesystem: SteadyFileSystem, root: str) -> None:
         self._filesystem, self._root = filesystem, root
 
     def size(self, key: str) -> int:
@@ -103,8 +121,7 @@ class _Remote:
     def read(self, extents: Sequence[Extent]) -> Iterator[Bytes | Exception]:
         if not extents:
             return
-        paths = [f"{self._root}/{extent.key}" for extent in extents]
-        starts, stops = [e.start for e in extents], [e.stop for e in extents]
+        ranges = [(f"{self._root}/{key}", start, stop) for key, start, stop in extents]
         # Object stores answer these concurrently.
-        for content in self._filesystem.cat_ranges(paths, starts, stops, on_error="return"):
+        for content in self._filesystem.read_ranges(ranges):
             yield content if isinstance(content, Exception) else np.frombuffer(content, np.uint8)

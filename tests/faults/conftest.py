@@ -17,7 +17,9 @@ import pytest
 import zarr
 from distributed import Client, LocalCluster
 
+from daskmra.remote import retries
 from daskmra.rows import BLOCK_BYTES
+from tests.faults.unsteady import Unsteady
 from tests.reduction.truth import assert_summarizes, noise
 
 N_CHUNKS, N_SAMPLES, DISTINCT_ROWS = 10, 1024, 8
@@ -103,6 +105,32 @@ def served(store):
     served.release()
     served.server.shutdown()
     served.server.server_close()
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(retries, "_FIRST_PAUSE", 1e-4)
+
+
+@pytest.fixture
+def web(tmp_path, short_pauses):
+    """A web server for `tmp_path` that can be told to fail."""
+    with Unsteady(tmp_path) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def s3_relay(s3_endpoint):
+    with Unsteady(None, upstream=s3_endpoint.removeprefix("http://")) as server:
+        yield server
+
+
+@pytest.fixture
+def relayed(s3_relay, s3, short_pauses):
+    """A new bucket, the options that reach it through a server that can fail, and that server."""
+    bucket, options = s3
+    yield bucket, options | {"endpoint_url": s3_relay.url}, s3_relay
+    s3_relay.reset()
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ import zarr
 from fsspec.implementations.zip import ZipFileSystem
 
 from daskmra.errors import DaskmraError
+from daskmra.remote.retries import UnavailableError
 from daskmra.rows import BLOCK_BYTES
 from daskmra.sources.catalog import Catalog, Entry
 from daskmra.sources.decoding import attrs_as_stored
@@ -30,6 +31,10 @@ from daskmra.zarr_store.files import is_zip
 
 # A shard up to this size is read at once. Larger saves requests, and holds more in each thread.
 _MOST_SHARD_BYTES = 4 * BLOCK_BYTES
+_UNLISTED = (
+    "The store cannot be listed, so its arrays are those that its consolidated metadata names. "
+    "If any were added since, run zarr.consolidate_metadata on it."
+)
 
 
 def list_arrays(file: File, options: OpenOptions) -> Catalog:
@@ -48,7 +53,7 @@ def list_arrays(file: File, options: OpenOptions) -> Catalog:
 def _list(file: File, options: OpenOptions) -> Catalog:
     catalog = Catalog()
     with _filesystem(file) as (fs, root):
-        for path, metadata in _walk(fs, root, ""):
+        for path, metadata in _walk(fs, root, "", catalog.notes):
             _add(catalog, file, path, metadata, options)
     return catalog
 
@@ -66,6 +71,8 @@ def _add(
         storage = ZarrArray(file.location, path, file.storage_options, options.allow_missing_chunks)
         try:
             catalog.entries[path] = _entry(file, storage)
+        except UnavailableError:
+            raise
         except (ValueError, TypeError, KeyError) as error:
             catalog.refused[path] = (
                 f"Zarr cannot open it ({error}). Install its codec, or write it again"
@@ -80,9 +87,9 @@ def _parent(file: File) -> File | None:
     parent = replace(file, location=location)
     try:
         return None if _metadata(*parent.filesystem()) is None else parent
-    except Exception:
+    except Exception as error:
         # Access is often granted to a store alone. Within one, the failure may hide a coordinate.
-        if ".zarr/" in f"{location}/":
+        if ".zarr/" in f"{location}/" or isinstance(error, UnavailableError):
             raise
         return None
 
@@ -95,7 +102,7 @@ def _inherit_coordinates(catalog: Catalog, group: File, options: OpenOptions) ->
         group, above = parent, Catalog()
         fs, root = group.filesystem()
         for name in sorted(wanted):
-            for path, metadata in islice(_walk(fs, root, name), 1):
+            for path, metadata in islice(_walk(fs, root, name, []), 1):
                 _add(above, group, path, metadata, options)
         found = {name: entry for name, entry in above.entries.items() if entry.dims == (name,)}
         catalog.entries |= found
@@ -113,12 +120,14 @@ def _filesystem(file: File) -> Iterator[tuple[fsspec.AbstractFileSystem, str]]:
 
 
 def _walk(
-    fs: fsspec.AbstractFileSystem, root: str, path: str
+    fs: fsspec.AbstractFileSystem, root: str, path: str, notes: list[str]
 ) -> Iterator[tuple[str, Metadata | ValueError]]:
     """Yield each node's path and metadata, without listing any array's chunks."""
     folder = posixpath.join(root, path).rstrip("/")
     try:
         metadata = _metadata(fs, folder)
+    except UnavailableError:
+        raise
     except ValueError as error:
         yield path, error
         return
@@ -127,20 +136,24 @@ def _walk(
     # Zipping a store often wraps it in a folder, so the root need not be a group.
     if (metadata is None and path) or "shape" in (metadata or ()):
         return
-    for name in _children(fs, folder, metadata or {}):
-        yield from _walk(fs, root, posixpath.join(path, name))
+    for name in _children(fs, folder, metadata or {}, notes):
+        yield from _walk(fs, root, posixpath.join(path, name), notes)
 
 
-def _children(fs: fsspec.AbstractFileSystem, folder: str, metadata: Metadata) -> list[str]:
+def _children(
+    fs: fsspec.AbstractFileSystem, folder: str, metadata: Metadata, notes: list[str]
+) -> list[str]:
     try:
         listed = [item["name"] for item in fs.ls(folder, detail=True) if item["type"] != "file"]
-    except OSError:
+    except (FileNotFoundError, PermissionError):
         listed = []
     names = {posixpath.basename(name.rstrip("/")) for name in listed if name.rstrip("/") != folder}
     if not names:
         # Web servers, and buckets that forbid listing, leave only the consolidated names.
         consolidated = metadata.get("consolidated_metadata") or _json(fs, folder, ".zmetadata")
         names = {key.partition("/")[0] for key in (consolidated or {}).get("metadata", ())}
+        if any(not name.startswith(".") for name in names) and _UNLISTED not in notes:
+            notes.append(_UNLISTED)
     return sorted(name for name in names if not name.startswith("."))
 
 
@@ -155,9 +168,11 @@ def _metadata(fs: fsspec.AbstractFileSystem, folder: str) -> Metadata | None:
 
 def _json(fs: fsspec.AbstractFileSystem, folder: str, name: str) -> Metadata | None:
     try:
-        document = json.loads(fs.cat_file(posixpath.join(folder, name)))
+        content = fs.cat_file(posixpath.join(folder, name))
     except (FileNotFoundError, NotADirectoryError, KeyError):
         return None
+    try:
+        document = json.loads(content)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
     if not isinstance(document, dict):

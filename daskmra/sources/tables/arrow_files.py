@@ -123,11 +123,7 @@ class ArrowFile:
             yield (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(stream, options=options)
 
     def _stream(self, pa: Any) -> Any:
-        if self.file.is_local:
-            return pa.OSFile(self.file.location)
-        fs, path = self.file.filesystem()
-        # Reading ahead would fetch the neighbouring columns again for every one.
-        return fs.open(path, "rb", cache_type="none")
+        return pa.OSFile(self.file.location) if self.file.is_local else self.file.open()
 
 
 def _metadata(stream: Any) -> Any:

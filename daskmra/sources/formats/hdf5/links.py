@@ -14,6 +14,7 @@ from typing import NamedTuple
 import h5py
 
 from daskmra.errors import DaskmraError
+from daskmra.remote.retries import UnavailableError
 from daskmra.sources.file import File
 from daskmra.sources.formats.hdf5.files import find_named, opened
 
@@ -128,5 +129,7 @@ class Walk:
             raise _DanglingError(f"the file {name}, which is missing")
         try:
             return self._open(file, files), file
+        except UnavailableError:
+            raise
         except DaskmraError:
             raise _DanglingError(f"the file {name}, which is damaged or unreadable") from None

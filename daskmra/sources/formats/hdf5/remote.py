@@ -8,7 +8,7 @@ import gc
 import io
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from daskmra.sources.file import File
@@ -46,9 +46,9 @@ class RemoteStream(io.RawIOBase):
     """A file at a URL, for h5py to read."""
 
     def __init__(self, file: File) -> None:
-        self._stream: Any = None
+        self._opened = ExitStack()
         with _without_collection():
-            self._stream = file.open()
+            self._stream: Any = self._opened.enter_context(file.open())
 
     def readinto(self, buffer: Any) -> int:
         with _without_collection():
@@ -67,6 +67,5 @@ class RemoteStream(io.RawIOBase):
         return True
 
     def close(self) -> None:
-        if self._stream is not None:
-            self._stream.close()
         super().close()
+        self._opened.close()

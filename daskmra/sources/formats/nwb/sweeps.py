@@ -107,8 +107,9 @@ def _rate(series: Series) -> float:
     times = series.part("timestamps")
     if times is None or times.shape[0] < 2:
         return series.rate or np.nan
+    stamps = xr.Variable("time", times.load())
     try:
-        return 1 / even_step(xr.Variable("time", times.load()), name="time", source=series.file)
+        return 1 / even_step(stamps, name="time", source=series.file)
     except DaskmraError:
         return np.nan
 

@@ -49,6 +49,7 @@ class Segment:
     signals: tuple[Signal, ...]
     is_read_whole: bool
     is_compressed: bool
+    files: tuple[File, ...]
 
     @property
     def frame_size(self) -> int:
@@ -109,6 +110,7 @@ def _segment(header: File, record: Any, *, start: int, is_layout: bool = False) 
         signals=signals,
         is_read_whole=is_read_whole,
         is_compressed=any(form in _FLAC_FORMATS for form in record.fmt or ()),
+        files=tuple(beside(header, name) for name in dict.fromkeys(record.file_name or ())),
     )
     if is_read_whole and n_frames * segment.frame_size > MAX_WHOLE_VALUES:
         remedy = f"Add its length, {n_frames}, after the rate on its first line"
