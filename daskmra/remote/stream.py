@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 # A run of reads is fetched ahead by this share of its length so far, within these bounds. More
 # saves requests, and wastes more where the run ends.
-_SHARE_AHEAD = 1 / 8
+_SHARE_AHEAD = 1 / 4
 _LEAST_AHEAD, _MOST_AHEAD = 2**16, 2**22
 # HDF5 goes back and forth between its index and its chunks.
 _MOST_WINDOWS = 8

@@ -71,7 +71,7 @@ def test_a_checkpoint_of_a_selection_outlasts_opening_again(tmp_path):
 
 @pytest.mark.parametrize("place", ["{}", "zip://::file://{}"])
 def test_threads_read_parts_of_one_zip(tmp_path, place):
-    """Before 3.12.9 and 3.13.2, Python's zipfile seeks from wherever another thread left it."""
+    """Python 3.13.0's zipfile seeks from wherever another thread left it."""
     rows = noise(1024, 64, dtype="f4")
     store, path = write(tmp_path / "a.zarr", rows, 256), tmp_path / "archive"
     path = path if "::" in place else path.with_suffix(".zip")
