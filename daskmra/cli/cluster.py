@@ -75,8 +75,11 @@ class Cluster:
 
 
 @contextmanager
-def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator["LocalCluster"]:
-    """Start single-threaded worker processes that listen on loopback only."""
+def local_cluster(n_workers: int, memory_limit: str | None = None) -> Iterator["LocalCluster"]:
+    """Start single-threaded worker processes that listen on loopback only.
+
+    By default they share the memory evenly. Dask's "auto" would give each one core's share.
+    """
     import dask
     from distributed import LocalCluster
 
@@ -85,7 +88,7 @@ def local_cluster(n_workers: int, memory_limit: str = "auto") -> Iterator["Local
         LocalCluster(
             n_workers=n_workers,
             threads_per_worker=1,
-            memory_limit=memory_limit,
+            memory_limit=memory_limit or 1 / n_workers,
             host="127.0.0.1",
             # The HTTP server starts even with no dashboard, and by default on every interface.
             dashboard_address="127.0.0.1:0",

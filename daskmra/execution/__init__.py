@@ -6,7 +6,6 @@ from typing import Any
 import dask
 from distributed import Client
 
-from daskmra.errors import DaskmraError
 from daskmra.execution.blas import one_blas_thread
 from daskmra.execution.cluster import run_on_cluster
 from daskmra.execution.local import run_locally
@@ -42,58 +41,25 @@ def run_tasks(
 ) -> Any:
     """Compute `combine` over all results, in an order that no scheduler changes.
 
-    Of several tasks that raise a DaskmraError, the one with the earliest rows is reported.
+    A failure ends the work on later rows. Earlier rows are finished first, so that of several
+    tasks that raise a DaskmraError, the one with the earliest rows is reported.
 
     Args:
         tasks: In the order of their rows.
         combine: Joins a list of results into one.
         advance: Is told the number of rows in each finished task.
-        timeout: Seconds to wait for a cluster that has no workers or does not answer.
+        timeout: Seconds to wait for a cluster that has no workers that can work, or is silent.
         check_access: Runs on each of a cluster's workers before any result of theirs is used.
         collect: Is given the rows and the result of finished work, each row at most once.
     """
-    client = current_client()
-    workers = None if client is None else Workers(client, timeout, check_access)
-    unfinished = {task.start: task for task in tasks}
 
     def finished(start: int, stop: int, result: Any) -> None:
         advance(stop - start)
         if collect is not None:
             collect(start, stop, result)
-        while start < stop and start in unfinished:
-            start = unfinished.pop(start).stop
 
-    def run(batch: Sequence[RowTask]) -> Any:
-        with one_blas_thread():
-            if workers is None:
-                return run_locally(batch, combine, finished)
-            return run_on_cluster(workers, batch, combine, finished)
-
-    def failure_of(batch: Sequence[RowTask]) -> DaskmraError | None:
-        try:
-            run(batch)
-        except ClusterError:
-            raise
-        except DaskmraError as error:
-            return error
-        return None
-
-    try:
-        return run(tasks)
-    except DaskmraError as error:
-        if isinstance(error, ClusterError) or len(tasks) == 1:
-            raise
-        failure = error
-    # Tasks finish in any order, so the failure met first need not be the first in the data.
-    size = 1
-    while batch := list(unfinished.values())[:size]:
-        earlier = failure_of(batch)
-        if earlier is None:
-            size *= 2
-            for task in batch:
-                unfinished.pop(task.start, None)
-        elif len(batch) == 1:
-            raise earlier
-        else:
-            size = 1
-    raise failure
+    client = current_client()
+    with one_blas_thread():
+        if client is None:
+            return run_locally(tasks, combine, finished)
+        return run_on_cluster(Workers(client, timeout, check_access), tasks, combine, finished)

@@ -4,13 +4,16 @@ Results are fetched as they appear and the tree is finished in the client. Left 
 result would be lost with its worker, and all the rows beneath it read again.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator, Reversible, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
-from distributed import Client, Future, KilledWorker, wait
+from distributed import Client, Future, KilledWorker, rejoin, secede
 
+from daskmra.errors import DaskmraError
 from daskmra.execution.tasks import (
     FAN_IN,
     ArrivingTree,
@@ -18,36 +21,77 @@ from daskmra.execution.tasks import (
     Combine,
     RowTask,
     graph_of,
+    in_one_layer,
     join_level,
 )
 from daskmra.execution.workers import POLL_SECONDS, ClusterError, Workers
+
+# The others are "pending", and "lost" with a worker.
+_ENDED = ("finished", "error", "cancelled")
 
 
 def run_on_cluster(
     workers: Workers, tasks: Sequence[RowTask], combine: Combine, finished: Collect
 ) -> Any:
-    workers.wait_for_one()
-    if workers.n_threads > FAN_IN:
-        tasks = _joined_in_groups(tasks, combine)
-    tree = ArrivingTree(len(tasks), combine)
+    with _thread_given_up():
+        workers.wait_for_one()
+        is_whole = all(one.stop == following.start for one, following in pairwise(tasks))
+        in_groups = is_whole and workers.n_threads > FAN_IN
+        units = _joined_in_groups(tasks, combine) if in_groups else _in_order(tasks)
+        tree = ArrivingTree(len(units), combine)
+        failure = _run(workers, units, finished, tree.add)
+        if failure is None:
+            return tree.root
+        if in_groups:
+            # A group fails with whichever of its tasks fails soonest.
+            group = tasks[failure.place * FAN_IN :][:FAN_IN]
+            failure = _run(workers, group, finished, lambda *_: None) or failure
+        raise failure.error
+
+
+class _Failure(NamedTuple):
+    place: int
+    error: DaskmraError
+
+
+def _run(
+    workers: Workers, tasks: Sequence[RowTask], finished: Collect, keep: Callable[[int, Any], None]
+) -> _Failure | None:
+    """Hand on each result. After a failure, wait only for the tasks that come before it."""
+    failure = None
     pending: dict[int, Future] = dict(enumerate(_submit(workers.client, tasks)))
     try:
         while pending:
-            _pause(workers, next((f for f in reversed(pending.values()) if not f.done()), None))
-            done = {index: future for index, future in pending.items() if future.done()}
+            _pause(pending.values())
+            done = {index: one for index, one in pending.items() if one.status in _ENDED}
             workers.check_newcomers()
-            for index, result in _fetch(workers, done).items():
+            results = _fetch(workers, done)
+            workers.check_progress(has_results=bool(results))
+            for index, result in results.items():
                 pending.pop(index).release()
                 finished(tasks[index].start, tasks[index].stop, result)
-                tree.add(index, result)
+                keep(index, result)
             for index, future in done.items():
-                if index in pending:
-                    _raise_if_failed(workers, tasks[index], future)
+                if index in pending and (error := _error_of(workers, tasks[index], future)):
+                    failure = _Failure(index, error)
+                    for later in [other for other in pending if other >= index]:
+                        pending.pop(later).release()
     finally:
         # A traceback keeps these alive, and with them the work.
         for future in pending.values():
             future.release()
-    return tree.root
+    return failure
+
+
+@contextmanager
+def _thread_given_up() -> Iterator[None]:
+    """Inside a task, let the worker run others meanwhile, since it may be the only one."""
+    with ExitStack() as stack:
+        # Dask raises these outside a worker, outside its threads, and in one that has left them.
+        with suppress(ValueError, AttributeError, KeyError):
+            secede()
+            stack.callback(rejoin)
+        yield
 
 
 def _submit(client: Client, tasks: Sequence[RowTask]) -> list[Future]:
@@ -56,21 +100,35 @@ def _submit(client: Client, tasks: Sequence[RowTask]) -> list[Future]:
     return client.get(graph_of(results), [result.key for result in results], sync=False)
 
 
+def _in_order(tasks: Sequence[RowTask]) -> Sequence[RowTask]:
+    """Have Dask take the tasks by their rows, so that few before a failure are left to wait for."""
+    results = [task.result for task in tasks]
+    if all(str(one.key) > str(following.key) for one, following in pairwise(results)):
+        return tasks
+    ordered = in_one_layer("in-order", [(_same, one.key) for one in results], graph_of(results))
+    return [replace(task, result=result) for task, result in zip(tasks, ordered, strict=True)]
+
+
+def _same(result: Any) -> Any:
+    return result
+
+
 def _joined_in_groups(tasks: Sequence[RowTask], combine: Combine) -> Sequence[RowTask]:
     """Move the tree's first level onto a cluster wide enough to run a group at once."""
-    if any(one.stop != following.start for one, following in pairwise(tasks)):
-        return tasks
     groups = [tasks[i : i + FAN_IN] for i in range(0, len(tasks), FAN_IN)]
     joined = join_level([task.result for task in tasks], combine)
     return [RowTask(g[0].start, g[-1].stop, j) for g, j in zip(groups, joined, strict=True)]
 
 
-def _pause(workers: Workers, last: Future | None) -> None:
+def _pause(futures: Reversible[Future]) -> None:
     """Let results gather for a moment, unless the last one comes sooner."""
-    if last is not None:
-        # Failures are dealt with by the caller, which looks at every future.
-        with suppress(Exception):
-            wait(last, timeout=POLL_SECONDS)
+    # distributed.wait would listen to the default client, which need not be this one.
+    ended = threading.Event()
+    if last := next((one for one in reversed(futures) if one.status == "pending"), None):
+        last.add_done_callback(lambda _: ended.set())
+    elif any(one.status in _ENDED for one in reversed(futures)):
+        return
+    ended.wait(POLL_SECONDS)
 
 
 def _fetch(workers: Workers, done: dict[int, Future]) -> dict[int, Any]:
@@ -90,7 +148,8 @@ def _fetch(workers: Workers, done: dict[int, Future]) -> dict[int, Any]:
     return {}
 
 
-def _raise_if_failed(workers: Workers, task: RowTask, future: Future) -> None:
+def _error_of(workers: Workers, task: RowTask, future: Future) -> DaskmraError | None:
+    """Return what is wrong with the task's rows, and raise any other failure."""
     if future.status == "cancelled":
         workers.check_newcomers()
         raise ClusterError(
@@ -98,12 +157,15 @@ def _raise_if_failed(workers: Workers, task: RowTask, future: Future) -> None:
             "restarted or loses its connection. Run again; a checkpoint keeps what was done."
         )
     if future.status != "error":
-        return
+        return None
     try:
         future.result()
+    except DaskmraError as error:
+        return error
     except KilledWorker as error:
         raise ClusterError(
             f"Workers kept dying on rows {task.start:,} to {task.stop:,}, last of all "
             f"{error.last_worker.address}. See its log: most often a chunk does not fit in a "
             "worker's memory, or the worker lacks daskmra."
         ) from None
+    return None

@@ -4,11 +4,14 @@ import asyncio
 import pickle
 import pkgutil
 import time
+import weakref
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
 import cloudpickle
+from dask.utils import format_bytes
 from distributed import Client
 
 from daskmra._version import __version__
@@ -24,10 +27,42 @@ _VERSION_NAME = "daskmra:__version__"
 _LEAST_SECONDS_TO_ANSWER = 30.0
 # Workers named in one error. More would bury the remedy under addresses.
 _MOST_NAMED = 5
+# Looks for paused workers within one timeout. Each fetches the metrics of every worker.
+_LOOKS_FOR_PAUSES = 8
+# Passes this close share their checks. Longer could miss a worker replaced at the same address.
+_SECONDS_BETWEEN_PASSES = 5.0
 
 
 class ClusterError(DaskmraError):
     """A fault of the cluster, rather than of the rows that it was working on."""
+
+
+@dataclass
+class _Checks:
+    """The workers that have passed one check of access, which is held weakly with its data."""
+
+    check_access: weakref.ref[Any]
+    passed: set[str] = field(default_factory=set)
+    last_seen: float = field(default_factory=time.monotonic)
+
+
+_latest_checks: weakref.WeakKeyDictionary[Client, _Checks] = weakref.WeakKeyDictionary()
+
+
+def _checks_so_far(client: Client, check_access: Callable[[], None] | None) -> _Checks:
+    """Go on from the last pass if it had this very check, as the many passes of a recovery do."""
+    checks, check = _latest_checks.get(client), check_access or _nothing_to_check
+    if (
+        checks is None
+        or checks.check_access() is not check
+        or time.monotonic() - checks.last_seen > _SECONDS_BETWEEN_PASSES
+    ):
+        checks = _latest_checks[client] = _Checks(weakref.ref(check))
+    return checks
+
+
+def _nothing_to_check() -> None:
+    pass
 
 
 class Workers:
@@ -41,8 +76,9 @@ class Workers:
         self.n_threads = 0
         self._patience = max(timeout, _LEAST_SECONDS_TO_ANSWER)
         self._check_access = check_access
-        self._checked: set[str] = set()
-        self._last_seen = time.monotonic()
+        self._checks = _checks_so_far(client, check_access)
+        self._checked = self._checks.passed
+        self._last_seen = self._last_worked = self._last_looked = time.monotonic()
 
     def wait_for_one(self) -> None:
         """Check the scheduler and the workers, waiting for a first one if there is none."""
@@ -66,13 +102,33 @@ class Workers:
         if newcomers := sorted(threads.keys() - self._checked):
             self._check(newcomers)
         if threads:
-            self._last_seen = time.monotonic()
+            self._last_seen = self._checks.last_seen = time.monotonic()
         elif max(absent_for, time.monotonic() - self._last_seen) >= self.timeout:
             what = "lost all its workers, and had none" if self._checked else "had no workers"
             raise ClusterError(
                 f"The scheduler at {self.address} {what} for {self.timeout:g} s. Start workers or "
                 "raise timeout (--timeout), and run again; a checkpoint keeps what was done."
             )
+
+    def check_progress(self, *, has_results: bool) -> None:
+        """Raise if nothing has run for too long because workers have paused for want of memory.
+
+        One is enough, since Dask leaves it the tasks that it already holds.
+        """
+        now = time.monotonic()
+        if has_results:
+            self._last_worked = self._last_looked = now
+        if now - self._last_looked < self.timeout / _LOOKS_FOR_PAUSES:
+            return
+        self._last_looked = now
+        # Client.scheduler_info asks the same, but would wait for ever on a frozen scheduler.
+        found = self._ask_scheduler(lambda: self.client.scheduler.identity(n_workers=-1))["workers"]
+        paused = {address: one for address, one in found.items() if one["status"] == "paused"}
+        counts = (one["metrics"].get("task_counts", {}) for one in found.values())
+        if not paused or any(count.get("executing") for count in counts):
+            self._last_worked = now
+        elif now - self._last_worked >= self.timeout:
+            raise ClusterError(_pause_message(paused, self.timeout))
 
     def ask(self, request: Callable[[], Any]) -> Any:
         """Make a call of the client's that would otherwise wait for ever, or raise TimeoutError."""
@@ -148,6 +204,17 @@ def _name(addresses: list[str]) -> str:
     others = len(addresses) - _MOST_NAMED
     more = f" and {others} more" if others > 0 else ""
     return f"Each of the workers {', '.join(addresses[:_MOST_NAMED])}{more}"
+
+
+def _pause_message(paused: dict[str, Any], seconds: float) -> str:
+    first = paused[min(paused)]
+    used, limit = format_bytes(first["metrics"]["memory"]), format_bytes(first["memory_limit"] or 0)
+    return (
+        f"{_name(sorted(paused))} has paused for want of memory ({used} in use, of a limit of "
+        f"{limit}), and nothing has run for {seconds:g} s. Give each worker 1.5 GiB or more, with "
+        "dask worker --memory-limit or with fewer --workers, and run again; a checkpoint keeps "
+        "what was done."
+    )
 
 
 def _version_fault(version: str | Exception) -> str | None:

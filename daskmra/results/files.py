@@ -41,7 +41,7 @@ def write_result(
         elif result.attrs["daskmra_kind"] == "alignment":
             write_alignment(result, scratch, run)
         else:
-            write_whole(result, scratch)
+            write_whole(result, scratch, run)
 
 
 def as_result(result: StoredResult, kinds: tuple[Kind, ...]) -> xr.Dataset:

@@ -12,6 +12,7 @@ from daskmra.atomic import check_not_input, check_target, staged
 from daskmra.errors import DaskmraError, check_integer, check_number, warn
 from daskmra.results.appending import append_observations
 from daskmra.results.provenance import axis_of
+from daskmra.results.streaming import in_memory
 from daskmra.sources.observations import Observations
 from daskmra.sources.source_array import MOST_LABELS, is_rate_name
 from daskmra.zarr_store.writer import write_observations
@@ -54,7 +55,7 @@ class OutputStore:
             )
         with staged(self.path, overwrite=self.overwrite) as scratch:
             write_observations(
-                _with_truth(opened),
+                in_memory(_with_truth(opened), self.timeout, but=_VARIABLE),
                 _VARIABLE,
                 scratch,
                 chunk_rows=self.chunk_rows,

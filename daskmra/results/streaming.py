@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.array as da
 import h5netcdf
 import numpy as np
@@ -36,11 +37,26 @@ _SPACED_LABELS = "daskmra_labels"
 Pieces = list[list[NDArray[Any]]]
 
 
-def write_whole(result: xr.Dataset, path: Path) -> None:
+def write_whole(result: xr.Dataset, path: Path, run: RunOptions) -> None:
+    result = in_memory(result, run.timeout)
     if path.suffix.lower() == ".zarr":
-        write_dataset(result.compute(), path)
+        write_dataset(result, path)
     else:
-        storable(result.compute()).to_netcdf(path, engine="h5netcdf")
+        storable(result).to_netcdf(path, engine="h5netcdf")
+
+
+def in_memory(dataset: xr.Dataset, timeout: float, *, but: str | None = None) -> xr.Dataset:
+    """Load small variables. Dataset.compute would wait for ever on a cluster that cannot work."""
+    loaded = dataset.copy()
+    variables = [variable for name, variable in loaded.variables.items() if name != but]
+    if lazy := [variable for variable in variables if variable.chunks is not None]:
+        task = RowTask(0, 1, dask.delayed(list)([variable.data for variable in lazy]))
+        found = run_tasks([task], _chain, lambda _: None, timeout=timeout)
+        for variable, values in zip(lazy, found, strict=True):
+            variable.data = np.asarray(values)
+    for variable in variables:
+        variable.load()
+    return loaded
 
 
 def gathered(result: xr.Dataset, run: RunOptions) -> xr.Dataset:
@@ -55,7 +71,7 @@ def write_alignment(result: xr.Dataset, path: Path, run: RunOptions) -> None:
     lazy = _lazy_along_rows(result)
     large = {n: v for n, v in lazy.items() if n in result.data_vars and v.dtype.kind in "if"}
     if sum(variable.nbytes for variable in large.values()) <= MOST_IN_MEMORY:
-        write_whole(gathered(result, run), path)
+        write_whole(gathered(result, run), path, run)
         return
 
     # HDF5 takes one writer at a time, so the workers write Zarr whatever the format.
@@ -72,7 +88,7 @@ def write_alignment(result: xr.Dataset, path: Path, run: RunOptions) -> None:
         for name in map(str, large):
             (parts / name / "c").rename(path / name / "c")
     else:
-        write_whole(rest, path)
+        write_whole(rest, path, run)
         _append_to_netcdf(path, parts, large, rows, step)
 
 
@@ -92,7 +108,7 @@ def _step_of(result: xr.Dataset) -> int:
 def _pass(result: xr.Dataset, targets: dict[Hashable, Target], run: RunOptions) -> xr.Dataset:
     """Write some variables to their targets, and return the others in memory."""
     if not (lazy := _lazy_along_rows(result)):
-        return result.compute()
+        return in_memory(result, run.timeout)
     rows, step = result.attrs["row_dim"], _step_of(result)
     arrays = [variable.transpose(rows, ...).data for variable in lazy.values()]
     arrays = [array.rechunk((step, *array.shape[1:]), method="tasks") for array in arrays]
@@ -120,7 +136,7 @@ def _pass(result: xr.Dataset, targets: dict[Hashable, Target], run: RunOptions) 
     for name, values in zip(kept, zip(*pieces, strict=True), strict=True):
         variable = rest.variables[name]
         variable.data = np.moveaxis(np.concatenate(values), 0, variable.get_axis_num(rows))
-    return rest.compute()
+    return in_memory(rest, run.timeout)
 
 
 def _deliver(targets: Sequence[Target | None], start: int, blocks: list[Any]) -> Pieces:
