@@ -47,6 +47,7 @@ services:
       - tcp://127.0.0.1:8786
       - --host=127.0.0.1
       - --nthreads=1
+      - --memory-limit=1536MiB # Dask would divide the container's by the host's cores.
       - --no-nanny
       - --no-dashboard
       - --dashboard-address=127.0.0.1:0
@@ -54,7 +55,7 @@ services:
       replicas: ${WORKERS:-2}
       resources:
         limits:
-          memory: 1G
+          memory: 1536M
 
   client:
     <<: [*container, *beside-scheduler]

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Start one worker process for each core, speaking only mutual TLS.
+# Start one worker process for each core that has a GiB of memory, speaking only mutual TLS.
 set -euo pipefail
 
 if [[ $# -lt 2 || $2 != tls://* ]]; then
@@ -14,7 +14,19 @@ if [[ ! " ${*:3}" =~ \ --(host|interface)[\ =] ]]; then
     fi
     set -- "$@" --host 127.0.0.1
 fi
-# Dask counts a negative --nworkers back from the number of cores, and -1 is all of them.
+if [[ " ${*:3}" =~ .*\ --nworkers[\ =]([^ ]+) ]]; then
+    count=${BASH_REMATCH[1]}
+else
+    count=$(python3 -c 'from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+print(max(1, min(CPU_COUNT, MEMORY_LIMIT >> 30)))')
+fi
+# Dask's own limit is one core's share of the memory, however few the workers are.
+share=auto
+if [[ $count =~ ^[1-9][0-9]*$ ]]; then
+    share=$((1000000 / count))e-6
+fi
 # The HTTP server starts even with no dashboard. Of two values for one flag, Dask takes the last.
 exec "$(dirname "$0")/with-tls.sh" "$1" dask worker "$2" \
-    --nworkers -1 --nthreads 1 --no-dashboard --dashboard-address 127.0.0.1:0 "${@:3}"
+    --nworkers "$count" --nthreads 1 --memory-limit "$share" \
+    --no-dashboard --dashboard-address 127.0.0.1:0 "${@:3}"

@@ -59,10 +59,11 @@ spec:
             - --name=$(DASK_WORKER_NAME) # The operator scales down by this name.
             - --host=0.0.0.0
             - --nthreads=1
+            - --memory-limit=1536MiB # Dask would divide the container's by the node's cores.
             - --no-nanny # Kubernetes restarts a worker that dies.
             - --no-dashboard
             - --dashboard-address=127.0.0.1:0
-          resources: {requests: {cpu: "1", memory: 1Gi}, limits: {memory: 1Gi}}
+          resources: {requests: {cpu: "1", memory: 1536Mi}, limits: {memory: 1536Mi}}
 ---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskAutoscaler

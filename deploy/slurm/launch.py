@@ -21,7 +21,7 @@ from dask_jobqueue.slurm import SLURMJob
 from distributed import Scheduler, SchedulerPlugin, Security, Status
 
 HOSTS = Path(__file__).resolve().parents[1] / "hosts"
-CHECKPOINTED_COMMANDS = ("estimate", "summarize")
+CHECKPOINTED_COMMANDS = ("estimate", "recover", "summarize")
 POLL_SECONDS = 2.0
 RESUBMIT_SECONDS = 60.0
 
@@ -200,7 +200,7 @@ def checked_folder(context: click.Context, option: click.Parameter, folder: Path
 )
 @click.option("--jobs", type=click.IntRange(min=1), default=4, help="Worker jobs at a time.")
 @click.option("--cores", type=click.IntRange(min=1), default=8, help="Workers in each job.")
-@click.option("--memory-per-core", type=click.IntRange(min=1), default=1024, help="In MiB.")
+@click.option("--memory-per-core", type=click.IntRange(min=1), default=1536, help="In MiB.")
 @click.option("--walltime", default="01:00:00", help="Time limit of each worker job.")
 @click.option("--queue", help="The partition.")
 @click.option("--account", help="The account to charge.")

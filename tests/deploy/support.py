@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from distributed import Client
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -46,6 +47,13 @@ def substituted(command, replacements):
     for old, new in replacements.items():
         command = [word.replace(old, new) for word in command]
     return command
+
+
+def memory_limits(address):
+    """Each worker's limit in bytes, once there is a worker."""
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(1, PATIENCE)
+        return [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
 
 
 def listening_hosts(*pids):

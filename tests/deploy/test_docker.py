@@ -7,8 +7,9 @@ import pytest
 import yaml
 from check_jsonschema import main as check_jsonschema
 from click.testing import CliRunner
+from dask.utils import parse_bytes
 
-from tests.deploy.support import DEPLOY, ROOT, substituted
+from tests.deploy.support import DEPLOY, ROOT, memory_limits, substituted
 
 DOCKERFILE = DEPLOY / "docker" / "Dockerfile"
 COMPOSE = DEPLOY / "docker" / "compose.yaml"
@@ -82,4 +83,7 @@ def test_the_services_commands_run(processes, run_client):
     address, _ = processes.start_scheduler(*substituted(commands["scheduler"], {":8787": ":0"}))
     processes.start(*substituted(commands["worker"], {"tcp://127.0.0.1:8786": address}))
     run_client(commands["client"], address)
+    # Docker's M is a MiB.
+    allowed = services()["worker"]["deploy"]["resources"]["limits"]["memory"]
+    assert memory_limits(address) == [parse_bytes(f"{allowed}iB")]
     assert processes.listening_hosts() == {"127.0.0.1"}

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
+from distributed.cli.dask_worker import main as dask_worker
 
 from tests.deploy.support import DEPLOY, PATIENCE, Processes, needs_openssl, run
 
@@ -128,6 +129,22 @@ def test_another_address_must_be_asked_for(
         assert "give --host" in run(*command, status=2).stderr
     else:
         assert run(*command).stdout.split()[-len(listens_on) :] == listens_on
+
+
+@pytest.mark.parametrize(
+    ("gib", "flags", "n_workers"), [(1.5, [], 1), (3, ["--nworkers", "1", "--nworkers=3"], 3)]
+)
+def test_workers_share_all_the_memory(cluster, tmp_path, monkeypatch, gib, flags, n_workers):
+    (tmp_path / "dask").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "dask").chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    # Dask reads this limit as it reads a container's.
+    limited = ("bash", "-c", f'ulimit -m {round(gib * 2**20)} && exec "$@"', "-")
+    worker = (HOSTS / "worker.sh", cluster.certificates / "worker", cluster.address)
+    words = run(*limited, *worker, *flags).stdout.split()
+    given = dask_worker.make_context("worker", words[1:]).params
+    assert int(given["n_workers"]) == n_workers
+    assert float(given["memory_limit"]) == pytest.approx(1 / n_workers, rel=1e-5)
 
 
 def test_a_folder_with_no_certificate_runs_nothing(tmp_path):

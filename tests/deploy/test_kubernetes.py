@@ -10,8 +10,9 @@ from urllib.request import ProxyHandler, build_opener
 import jsonschema
 import pytest
 import yaml
+from dask.utils import parse_bytes
 
-from tests.deploy.support import DEPLOY, PATIENCE, substituted, wait_for
+from tests.deploy.support import DEPLOY, PATIENCE, memory_limits, substituted, wait_for
 
 OPERATOR_VERSION = "2026.3.0"
 LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -152,7 +153,7 @@ def test_the_pods_commands_run_and_answer_the_operator(processes, run_client, da
     )
     # The DaskJob's cluster has the same commands, so one run serves for both.
     assert container(cluster_spec(found["DaskJob"])["scheduler"])["args"] == scheduler["args"]
-    assert container(cluster_spec(found["DaskJob"])["worker"])["args"] == worker["args"]
+    assert container(cluster_spec(found["DaskJob"])["worker"]) == worker
 
     address, http = processes.start_scheduler(
         *substituted(scheduler["args"], {"0.0.0.0": "127.0.0.1", ":8787": ":0"}),
@@ -166,6 +167,7 @@ def test_the_pods_commands_run_and_answer_the_operator(processes, run_client, da
             return response.read()
 
     wait_for(lambda: json.loads(ask("/api/v1/get_workers"))["num_workers"])
+    assert memory_limits(address) == [parse_bytes(worker["resources"]["limits"]["memory"])]
     assert ask(scheduler["readinessProbe"]["httpGet"]["path"]) == b"ok"
     for client in (found["DaskJob"]["spec"]["job"], found["Job"]["spec"]["template"]):
         run_client(container(client)["args"], address)
