@@ -89,3 +89,21 @@ def test_a_killed_worker_changes_nothing_and_losing_all_ends_the_run(
     with pytest.raises(DaskmraError, match=r"lost all its workers, and had none for 0\.5 s"):
         kill_in_mid_pass(second, 1, tmp_path / "b", timeout=0.5)
     assert len(chunks_saved(tmp_path / "b")) == 6
+
+
+def test_two_live_runs_on_one_checkpoint_each_count_every_row_once(
+    served, start, command, tmp_path
+):
+    folder = tmp_path / "checkpoint"
+    served.reset(hold_after=len(PILOT_CHUNKS) + 5)
+    process = start("-m", "daskmra", *command, DASK_NUM_WORKERS="1")
+    wait_until(lambda: len(chunks_saved(folder)) == 5 and served.held == 1)
+
+    # The second run overtakes the first, which then saves its own progress over the other's.
+    process.send_signal(signal.SIGSTOP)
+    served.release()
+    served.check(daskmra.summarize(served.url, checkpoint=folder))
+    process.send_signal(signal.SIGCONT)
+    assert process.wait() == 0
+    served.check(daskmra.load(tmp_path / "summary.nc"))
+    served.check(daskmra.summarize(served.url, checkpoint=folder))
