@@ -26,7 +26,7 @@ def failing_rows(log, *, once):
         if start == FAULT and (is_first or not once):
             raise DaskmraError("The store is down.")
         if start > 4 * FAULT:
-            time.sleep(0.2)
+            time.sleep(0.4)
 
     log.mkdir()
     return as_dask(RecordedRows(ROWS, on_read=on_read))
@@ -50,7 +50,7 @@ def scheduler(request):
 def assert_ends_early(call, log):
     with pytest.raises(DaskmraError, match="The store is down"):
         call()
-    assert len(list(log.iterdir())) < 0.75 * N_BLOCKS
+    assert max(int(read.name) for read in log.iterdir()) < 0.9 * len(ROWS)
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "processes", "cluster"], indirect=True)

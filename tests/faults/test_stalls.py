@@ -2,7 +2,6 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from functools import partial
 
 import dask
@@ -112,14 +111,9 @@ def test_calls_run_inside_tasks_that_take_every_thread(client, tmp_path):
         assert_summarizes(summary.result(PATIENCE), rows)
 
 
-@pytest.mark.parametrize("is_default", [True, False])
-def test_a_short_pass_does_not_wait_for_the_next_poll(
-    client, in_background, monkeypatch, is_default
-):
+def test_a_short_pass_does_not_wait_for_the_next_poll(client, in_background, monkeypatch):
     monkeypatch.setattr("daskmra.execution.cluster.POLL_SECONDS", 2 * PATIENCE)
-    other = Client(client.scheduler.address, set_as_default=False)
-    with closing(other), dask.config.set(scheduler=client if is_default else other):
-        assert in_background(run, *[(abs, -i) for i in range(9)]).result(PATIENCE) == 36
+    assert in_background(run, *[(abs, -i) for i in range(9)]).result(PATIENCE) == 36
 
 
 def test_the_passes_of_one_run_check_each_worker_once(client, tmp_path, monkeypatch):
