@@ -13,7 +13,7 @@ from daskmra import DaskmraError
 from daskmra.rows import as_dask
 from tests.reduction.truth import RecordedRows, assert_summarizes, noise
 
-N_BLOCKS, FAULT = 120, 50
+N_BLOCKS, FAULT = 120, 60
 ROWS = noise(10 * N_BLOCKS, 8)
 
 
@@ -25,7 +25,7 @@ def failing_rows(log, *, once):
         (log / str(start)).touch()
         if start == FAULT and (is_first or not once):
             raise DaskmraError("The store is down.")
-        if start > 4 * FAULT:
+        if start > 2 * FAULT:
             time.sleep(0.4)
 
     log.mkdir()
@@ -50,7 +50,7 @@ def scheduler(request):
 def assert_ends_early(call, log):
     with pytest.raises(DaskmraError, match="The store is down"):
         call()
-    assert max(int(read.name) for read in log.iterdir()) < 0.9 * len(ROWS)
+    assert max(int(read.name) for read in log.iterdir()) < 0.75 * len(ROWS)
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "processes", "cluster"], indirect=True)
