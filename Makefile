@@ -1,11 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
+PYTEST_FLAGS ?= -q -n 2
 
 # The install compiles nothing, so each module must be cached when it is first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test test-slow test-lowest lint docs clean
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -13,7 +15,13 @@ demo: $(VENV)/.installed
 	$(BIN)/daskmra estimate demo/observations.zarr --workers 2 -o demo/estimate.nc --plot demo/estimate.png --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest $(PYTEST_FLAGS) -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/python -m pytest $(PYTEST_FLAGS) -m slow
+
+test-lowest: $(LOWEST)/.installed-lowest
+	$(LOWEST)/bin/python -m pytest $(PYTEST_FLAGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -27,7 +35,7 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees . build/site
 
 clean:
-	rm -rf $(VENV) demo build
+	rm -rf $(VENV) $(LOWEST) demo build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -38,4 +46,13 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+# From nothing each time: uv keeps any installed version that is allowed, lowest or not.
+$(LOWEST)/.installed-lowest: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--constraints $(LOWEST)/bounds.txt --editable ".[test]"
 	touch $@
