@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskmra.rows import RowReader
@@ -35,7 +36,11 @@ class Label:
         dims = tuple(map(str, coordinate.dims))
 
         def read() -> xr.Variable:
-            data = coordinate.data if coordinate.chunks else np.asarray(coordinate.values)
+            if isinstance(coordinate.dtype, pd.DatetimeTZDtype):
+                # xarray's `values` would give bare integers for nanoseconds in a zone.
+                data = pd.DatetimeIndex(coordinate.data).tz_convert(None).to_numpy()
+            else:
+                data = coordinate.data if coordinate.chunks else np.asarray(coordinate.values)
             return xr.Variable(dims, data, coordinate.attrs)
 
         is_text = coordinate.dtype.kind in "UST"

@@ -81,9 +81,10 @@ def test_a_coordinate_in_milliseconds(trace, sliced):
         daskmra.cut(source, np.arange(1, 49, 0.83) + 500, before=100, after=200)
 
 
+@pytest.mark.parametrize("unit", ["us", "ns"])
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
-def test_dates(trace, sliced, tmp_path, zone):
-    dates = pd.date_range("2024-03-01 12:00", periods=5000, freq="10ms", tz=zone)
+def test_dates(trace, sliced, tmp_path, zone, unit):
+    dates = pd.date_range("2024-03-01 12:00", periods=5000, freq="10ms", tz=zone, unit=unit)
     source = pd.DataFrame(trace.T, dates, ["a", "b"])
     pd.DataFrame({"time": dates[SAMPLES], "kind": "go"}).to_csv(tmp_path / "a.csv", index=False)
     expected = (dates.tz_convert(None) if zone else dates)[SAMPLES]

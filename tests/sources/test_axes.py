@@ -90,6 +90,7 @@ def test_times_give_hertz(rows, reads_as, tmp_path, kind, unit):
         (np.round(np.arange(4096) / 360, 3), 1 / 360, 1e-4),
         (np.round(np.arange(4096) / 0.36).astype("timedelta64[ms]"), 1 / 360, 1e-4),
         (pd.date_range("2024-03-31", periods=4096, freq="2s", tz="Europe/Oslo"), 2, 1e-9),
+        (pd.date_range("2024-03-31", periods=4096, freq="2s", tz="UTC", unit="ns"), 2, 1e-9),
     ],
 )
 def test_rounding_does_not_make_a_grid_uneven(reads_as, coordinate, step, rtol):
