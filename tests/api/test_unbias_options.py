@@ -169,5 +169,6 @@ def test_noise_is_matched_to_channels_by_label(recorded):
 def test_noise_is_matched_to_a_chosen_channel_and_its_baseline_is_not_noise(recorded):
     quiet = xr.concat([recorded.copy(data=5 + sd * noise(400, 32)) for sd in (0.6, 0.2)], "channel")
     quiet = quiet.assign_coords(channel=["b", "a"]).transpose("trial", ...)
-    result = daskmra.estimate((recorded + 5).assign_coords(channel="a"), **PAPER, noise=quiet)
+    raised = recorded.copy(data=recorded.data + 5).assign_coords(channel="a")
+    result = daskmra.estimate(raised, **PAPER, noise=quiet)
     assert float(result["noise_std"]) == pytest.approx(0.2, rel=0.03)

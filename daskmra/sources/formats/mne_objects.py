@@ -103,7 +103,10 @@ def _ready(source: Any, notes: list[str]) -> Any:
         with calling_mne(_NAME, warned):
             source.get_data(start=0, stop=min(_PROBE, max(1, source.n_times - 1)))
         return source.copy().load_data() if any("edge art" in w for w in warned) else source.copy()
-    epochs = source if source.preload else source.copy().drop_bad()
+    epochs = source
+    if not source.preload:
+        epochs = source.copy()
+        epochs.drop_bad()  # MNE 1.9 returns None if this was done before.
     if not len(epochs.events):
         raise DaskmraError("The Epochs are empty, or all were rejected. See their drop_log.")
     if n_dropped := len(source.events) - len(epochs.events):
