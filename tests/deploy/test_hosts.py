@@ -46,6 +46,7 @@ def greeting(cluster, *, member=None, encrypted=True):
             return b""
 
 
+@pytest.mark.slow
 def test_a_run_gives_numpys_answer_and_listens_only_on_loopback(cluster, data, tmp_path):
     assert cluster.address.startswith("tls://")
     worker = (HOSTS / "worker.sh", cluster.certificates / "worker", cluster.address)

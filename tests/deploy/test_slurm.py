@@ -132,6 +132,7 @@ def test_a_refusal_by_sbatch_is_passed_on(launcher, queue):
     assert "QOSMaxSubmitJobPerUserLimit" in launcher("estimate", "x.zarr", status=1)
 
 
+@pytest.mark.slow
 def test_a_run_out_of_time_cancels_its_jobs_and_finishes_after_the_requeue(
     launcher, launch_flags, queue, processes, data, tmp_path
 ):

@@ -30,6 +30,7 @@ def test_quick_start(run):
     assert Path("quick_start.png").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_channels(run):
     names = run("channels.py")
     np.testing.assert_allclose(names["peaks"], [16, 24, 32], atol=1)
@@ -37,6 +38,7 @@ def test_channels(run):
     assert daskmra.load("channels.nc").attrs["experiment"] == "bursts"
 
 
+@pytest.mark.slow
 def test_own_recordings(run):
     data = daskmra.simulate("f1", 500, n_samples=256, eta=0.15, noise_std=0.1, seed=0)
     np.savetxt("mine.csv", data["observations"] + 3, delimiter=";", fmt="%.4f")

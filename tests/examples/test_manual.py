@@ -30,6 +30,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "name"),
     [
@@ -47,6 +48,7 @@ def test_python_samples(page, name, tmp_path, monkeypatch):
     assert (names[name]["eta"] > 0.05).all()
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_the_readme_on_a_real_pulse(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(distribution("heartpy").locate_file("heartpy/data/data3.csv"), "pulse.csv")
@@ -68,6 +70,7 @@ def test_the_tutorial_and_the_readme_on_a_real_pulse(cli, tmp_path, monkeypatch)
     np.testing.assert_allclose(names["timing"]["scale"], stored, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_samples_for_alignment(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -80,6 +83,7 @@ def test_the_samples_for_alignment(cli, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_samples_for_events(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -91,6 +95,7 @@ def test_the_samples_for_events(cli, tmp_path, monkeypatch):
     np.testing.assert_array_equal(daskmra.open_observations("rows.zarr"), names["rows"])
 
 
+@pytest.mark.slow
 def test_first_commands(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks("docs/getting-started.md", "console")).splitlines():
@@ -99,6 +104,7 @@ def test_first_commands(cli, tmp_path, monkeypatch):
     assert float(daskmra.load("estimate.nc")["eta"]) == pytest.approx(0.289, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_commands_for_the_waveform(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks("docs/waveform.md", "console")).splitlines():
@@ -161,6 +167,7 @@ def test_every_option_and_variable_is_documented():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in daskmra.__all__ if name[0].islower()])
 def test_help_explains_every_argument_and_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

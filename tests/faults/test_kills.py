@@ -48,6 +48,7 @@ def test_after_ctrl_c_the_command_goes_on_with_threads(served, start, command, c
     assert_only_the_rest_is_read(served, saved)
 
 
+@pytest.mark.slow
 def test_after_kill_9_the_pass_goes_on_on_a_cluster(served, start, command, client, tmp_path):
     served.reset(hold_after=len(PILOT_CHUNKS) + 7)
     process = start("-m", "daskmra", *command, DASK_NUM_WORKERS="1")

@@ -196,12 +196,14 @@ def test_a_skewed_law_is_that_of_one_less_the_scale():
     assert float(fits["eta"][0]) == pytest.approx(0.25, abs=0.015)
 
 
+@pytest.mark.slow
 def test_heartbeats_as_recorded_stay_near_their_mean(recordings):
     result = daskmra.estimate(heartbeats(recordings), sample_rate=360)
     assert result["eta"] < 0.06
     assert error(result, result["mean_power"]) < 0.05
 
 
+@pytest.mark.slow
 def test_stretched_heartbeats_are_unbiased(recordings):
     data = stretched_heartbeats(recordings, 2**13, reach=0.35, noise_std=0.3, seed=0)
     result = daskmra.estimate(data)

@@ -194,6 +194,7 @@ def test_events_that_vary_in_shape_give_one_eta_at_any_padding():
         assert result["eta_std"] > 0.004
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "padding", "least", "most"),
     [
