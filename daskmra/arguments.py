@@ -39,7 +39,7 @@ _HELP = {
         checkpoint: A folder or URL in which to save progress, and from which to go on.
     """,
     "running": """
-        timeout: Seconds to wait while a cluster has no workers, before giving up.
+        timeout: Seconds to wait while a cluster has no workers, or only paused ones.
         progress: Show progress on standard error.
     """,
     "method": """

@@ -5,7 +5,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -120,7 +120,9 @@ class CheckpointFile:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(folder / self._file_name)
+        # A second run on this checkpoint may have just saved, and cleared it away.
+        with suppress(FileNotFoundError):
+            partial.replace(folder / self._file_name)
         for left_by_a_kill in folder.glob(f".{self._file_name}.*"):
             left_by_a_kill.unlink(missing_ok=True)
 

@@ -19,6 +19,7 @@ from daskmra.reduction.octaves import octave_edges
 from daskmra.reduction.plan import Span, cut
 from daskmra.reduction.reading import reader_tasks
 from daskmra.reduction.screen import LEAST_PILOT_ROWS, Screen, learn_screen
+from daskmra.remote.retries import UnavailableError
 from daskmra.rows import RowReader, reader_of
 
 # Each run costs a read of a whole chunk, if chunks are compressed. More would follow a changing
@@ -60,7 +61,7 @@ def _readable(tasks: Sequence[RowTask], compute: Compute) -> list[Array]:
     """Leave a fault to the pass, which names the earliest one and saves the work before it."""
     try:
         return [compute(tasks, np.concatenate)]
-    except ClusterError:
+    except (ClusterError, UnavailableError):
         raise
     except Exception:
         if len(tasks) == 1:

@@ -31,6 +31,8 @@ from daskmra.waveform.window import Window
 _REJECTED, _MOVED = 30.0, 3.0
 # The same for each row. The grid's rounding alone may show so much, given rows enough.
 _REJECTED_EACH, _MOVED_EACH = 0.002, 0.001
+# And a rough grid's, so much.
+_REJECTED_ROUGHLY = 0.014
 # A scoring step expects a moment to be out by about this share, and goes no further than twice it.
 _USUAL_STEP = 0.3
 # A smaller one is not worth weighing the rows again.
@@ -77,7 +79,9 @@ def with_learned_shifts(template: Template, tally: Tally, window: Window) -> Tem
     return replace(template, shifts=new) if has_moved else template
 
 
-def with_learned_scales(template: Template, tally: Tally, given: Given, model: Model) -> Template:
+def with_learned_scales(
+    template: Template, tally: Tally, given: Given, model: Model, *, rough: bool
+) -> Template:
     if not template.eta:
         return template
     if Rescaling.wanted(template, tally, given, None) is None:
@@ -92,7 +96,7 @@ def with_learned_scales(template: Template, tally: Tally, given: Given, model: M
         eta = min(eta, 0.95 * template.scales.eta_limit)
         return replace(template, eta=eta) if abs(eta / template.eta - 1) > _LEAST_STEP else template
     if not given.dilations.learns_law or not (
-        isinstance(template.scales, ScaleTable) or rejects_law(tally)
+        isinstance(template.scales, ScaleTable) or rejects_law(tally, rough=rough)
     ):
         return template
     return _with_learned_shape(template, tally, holds_eta=given.eta is not None)
@@ -130,9 +134,11 @@ def _scale_factors(grid: Grid, tally: Tally) -> Real:
     return np.clip(hastened, factors / _MOST_HASTE, factors * _MOST_HASTE)
 
 
-def rejects_law(tally: Tally) -> bool:
+def rejects_law(tally: Tally, *, rough: bool = False) -> bool:
     """Say whether the scales' skewness and kurtosis are not those of their law."""
-    return _misshapen(tally) > max(_REJECTED, _REJECTED_EACH * tally.count)
+    return _misshapen(tally) > max(
+        _REJECTED, tally.count * (_REJECTED_ROUGHLY if rough else _REJECTED_EACH)
+    )
 
 
 def _misshapen(tally: Tally) -> float:

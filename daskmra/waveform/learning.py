@@ -63,7 +63,7 @@ def settle(
             return climb
         draws = rows.draws(climb.model)
         levels = Levels.learned(draws.left, draws.burst, climb.model.window.n_values)
-        revised = _revised(climb, draws, given)
+        revised = _revised(climb, draws, given, rough)
         if revised is climb.model and not _differ(levels, revised.levels):
             climb, learning_steps = replace(climb, model=replace(revised, levels=levels)), 0
             if climb.converged or steps <= 0:
@@ -95,7 +95,7 @@ def with_folds_if_needed(climb: Climb) -> Model:
     return model.with_templates(*(replace(one, folds=folds) for one in model.templates))
 
 
-def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
+def _revised(climb: Climb, draws: Draws, given: Given, rough: bool) -> Model:
     """Return the climb's own model unless the rows call for another."""
     model = with_folds_if_needed(climb)
     if not given.is_in_every_row:
@@ -110,7 +110,7 @@ def _revised(climb: Climb, draws: Draws, given: Given) -> Model:
             if hides_scales(template, model):
                 template = with_measured_scales(template, own, given, model)
             else:
-                template = with_learned_scales(template, tally, given, model)
+                template = with_learned_scales(template, tally, given, model, rough=rough)
             template = _with_learned_gains(
                 template, for_learning_gains(own, template, model), given
             )

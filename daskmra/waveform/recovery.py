@@ -76,7 +76,7 @@ def recover(
             climbs.append(journal.step(f"half {half.half}", fit))
             rows.finish()
         rows = _Stage(passes, Selection(passes.n_rows), _WHOLE_SHARE, report, journal)
-        climb = _join([climb.model for climb in climbs], guide, rows)
+        climb = _turned(_join([climb.model for climb in climbs], guide, rows), rows)
         climb = settle(climb, rows, given, steps=max_iterations, round_steps=_ROUND_STEPS)
         climb = _on_any_lattice(climb, rows, given, max_iterations)
         recovery = answer_from(climb, climbs, rows, given)
@@ -145,12 +145,18 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
                     climb = Climb.at(with_split_class(climb), rows).with_priors()
                 model = climb.model
             climb = Climb.at(model.gridded(rough=True), rows, history)
-            if model.guide is not None and not model.has_folds and oscillates(model):
-                climb = best_turn(climb, rows)
+            climb = _turned(climb, rows)
             climb = settle(climb, rows, given, steps=steps, round_steps=_ROUND_STEPS, rough=True)
             model, history = climb.model, climb.history
         climbs.append(climb)
     return replace(max(climbs, key=lambda climb: climb.merit), history=(), priors=())
+
+
+def _turned(climb: Climb, rows: _Stage) -> Climb:
+    """Each time the rows grow, they may tell the phase of an oscillating signal better."""
+    model = climb.model
+    is_open = model.guide is not None and not model.has_folds and oscillates(model)
+    return best_turn(climb, rows) if is_open else climb
 
 
 def _on_any_lattice(climb: Climb, rows: _Stage, given: Given, steps: int) -> Climb:
