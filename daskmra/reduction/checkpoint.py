@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from daskmra.errors import warn
 from daskmra.execution import Collect
 from daskmra.reduction.checkpoint_file import Arrays, CheckpointFile, Header
 from daskmra.reduction.cleaning import Cleaning
@@ -28,12 +29,17 @@ Record = TypeVar("Record", Moments, Screen)
 
 @dataclass(frozen=True)
 class Subject:
-    """The data and options of a pass, which a checkpoint must match."""
+    """The data and options of a pass, which a checkpoint must match.
+
+    Attributes:
+        named_by: The versions that gave the identity, if others would give another.
+    """
 
     identity: str
     shape: tuple[int, ...]
     cleaning: Cleaning
     read: Callable[[int, int], NDArray[Any]]
+    named_by: str | None = None
 
     def header(self) -> Header:
         return {
@@ -116,7 +122,8 @@ class Checkpoint:
             return
         witnesses = () if part is None else part.witnesses
         header = self._subject.header() | {"done": progress.done, "witnesses": witnesses}
-        self._file.save(header | {"has_old_rows": progress.has_old_rows}, _arrays_of(progress))
+        header |= {"has_old_rows": progress.has_old_rows, "named_by": self._subject.named_by}
+        self._file.save(header, _arrays_of(progress))
         self._saved = progress
 
     def _verified(self, header: Header, arrays: Arrays) -> Progress:
@@ -134,8 +141,18 @@ class Checkpoint:
         assert part is not None
         if (part.tally.moments.count + part.tally.moments.skipped != progress.n_rows).any():
             raise self._file.damaged()
+        identity, named_by = self._subject.header()["identity"], self._subject.named_by
+        is_renamed = stored["identity"] != identity and named_by is not None
+        if is_renamed := is_renamed and header.get("named_by", "") not in (None, named_by):
+            stored["identity"] = identity
         if difference := self._difference(stored, done[-1][1], part.witnesses):
             raise self._file.refusal(difference)
+        if is_renamed:
+            warn(
+                f"The checkpoint in {self._file.name} is from another version of daskmra or Dask, "
+                "which names computed arrays otherwise. The pass goes on from it, since the few "
+                "rows that it recorded are unchanged. If others have changed, delete it and rerun."
+            )
         return progress
 
     def _difference(self, stored: Header, end: int, witnesses: Iterable[Witness]) -> str | None:

@@ -9,10 +9,12 @@ from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from daskmra._version import __version__
 from daskmra.errors import DaskmraError, check_number
 from daskmra.execution import RowTask, one_blas_thread, run_tasks
 from daskmra.progress import progress_bar
@@ -155,7 +157,8 @@ def _subject(array: da.Array, cleaning: Cleaning) -> Subject:
     if reader := reader_of(array):
         return Subject(reader.identity, reader.shape, cleaning, reader.read)
     # Dask names an array by its inputs and operations, or at random where it cannot hash them.
-    return Subject(array.name, array.shape, cleaning, lambda a, b: np.asarray(array[a:b]))
+    named_by = f"daskmra {__version__}, dask {dask.__version__}"
+    return Subject(array.name, array.shape, cleaning, lambda a, b: np.asarray(array[a:b]), named_by)
 
 
 def _read_and_reduce(reduce: Reduce, reader: RowReader, start: int, stop: int) -> Part:

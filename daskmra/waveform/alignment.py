@@ -1,6 +1,7 @@
 """Each row's own shift, scale, gain and class, under a model that is already fitted."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -14,7 +15,6 @@ from daskmra.waveform.grid import SCALE_COUNTS, Grid, scale_count, shift_counts,
 from daskmra.waveform.model import Model, Template
 from daskmra.waveform.moments import moments_of
 from daskmra.waveform.posterior import Posterior, read_posteriors
-from daskmra.waveform.sample import slices_of
 from daskmra.waveform.scale_law import LEAST_SCALE
 from daskmra.waveform.shapes import Real
 from daskmra.waveform.shift_law import ShiftLaw
@@ -42,6 +42,8 @@ _LOST = 0.7
 # A row has a gain of its own if that lies this many sds from the others', and adds this much
 # log likelihood. Less of the last takes empty rows for faint ones.
 _UNUSUAL, _OWN_GAIN = 3.5, 7.0
+# The copies over all the rows that are read at a time. More make fewer calls, and hold more memory.
+_BATCH_COPIES = 2**22
 
 
 class Aligner:
@@ -71,7 +73,10 @@ class Aligner:
         def add(posterior: Posterior, places: NDArray[np.intp]) -> None:
             found[:, places] = self._read(posterior)
 
-        batches = (self.model.window.prepare(values[some]) for some in slices_of(values))
+        n_copies = sum(sum(template.grid.n_shifts) for template in self.model.templates)
+        size = max(_BATCH_COPIES // max(n_copies, 16 * values[0].size), 8)
+        pieces = (values[start : start + size] for start in range(0, len(values), size))
+        batches = map(self.model.window.prepare, pieces)
         read_posteriors(self.model, batches, lambda *_: SimpleNamespace(add=add))
         return dict(zip(FIELDS, found, strict=True))
 
@@ -136,22 +141,18 @@ class Aligner:
         Returns each row's level, and the energy that it leaves.
         """
         usual, n_rows = posterior.model.levels, len(posterior.rows)
-        left, added = posterior.left, np.zeros(n_rows)
-        levels = np.broadcast_to(posterior.levels, n_rows)
-        gains, misfits = _gains_at_the_peak(posterior)
-        if (misfits > _UNUSUAL**2).any():
-            fixed = posterior.log_ratio
-            posterior.reweigh(levels, np.ones(1))
-            surplus = posterior.log_ratio - fixed
-            added = 1.0 * ((surplus > _OWN_GAIN) & (misfits > _UNUSUAL**2))
-            left = np.maximum(left - 2 * added * levels * surplus, 1e-3)
-            gains = np.where(added, _gains_at_the_peak(posterior)[0], gains)
+        levels, free = posterior.levels, copy(posterior)
+        free.reweigh(levels, np.ones(n_rows))
+        gains, misfits = _gains_at_the_peak(free)
+        surplus = free.log_ratio - posterior.log_ratio
+        added = 1.0 * ((surplus > _OWN_GAIN) & (misfits > _UNUSUAL**2))
+        left = np.maximum(posterior.left - 2 * added * levels * surplus, 1e-3)
         ratios = left / usual.energy
         # Within chance a row has the usual level, and beyond it more and more its own.
         own = np.clip(abs(np.log(ratios)) / usual.spread - 1, usual.reliability, 1)
         levels = 1 + own * (ratios - 1)
         resolved = np.maximum(levels, np.where(added, gains**2, 1) / self._sharpness)
-        if (misfits > _UNUSUAL**2).any() or (resolved != posterior.levels).any():
+        if added.any() or (resolved != posterior.levels).any():
             posterior.reweigh(resolved, added)
         return levels, left
 
@@ -164,15 +165,14 @@ def _unmoved(template: Template, snr: float) -> tuple[float, ...]:
 
 def _gains_at_the_peak(posterior: Posterior) -> tuple[Real, Real]:
     """Return the gain at each row's best-matched copy, and its χ² under the law of the gains."""
-    rows = np.arange(len(posterior.rows))
-    found = []
-    for sheet, overlaps in zip(posterior.sheets, posterior.overlaps, strict=True):
-        matches = abs(overlaps * (sheet.energy + 1) ** -0.5).reshape(len(rows), -1)
-        best = matches.argmax(axis=1)
-        energy = sheet.energy.ravel()[best]
-        gains = overlaps.reshape(len(rows), -1)[rows, best] / energy
-        variances = sheet.template.gain_std**2 + posterior.levels / energy
-        found.append([matches[rows, best], gains, (gains - 1) ** 2 / variances])
-    table = np.array(found)
-    _, gains, misfits = table[table[:, 0].argmax(axis=0), :, rows].T
+    gains, misfits = np.empty((2, len(posterior.rows)))
+    for sheet, rows, scales in posterior.by_sheet(
+        np.hstack(posterior.scale_weights).argmax(axis=1)
+    ):
+        overlaps = sheet.overlaps_at(posterior.rows.spectra[rows], scales)
+        best = abs(overlaps * (sheet.energy[scales] + 1) ** -0.5).argmax(axis=1)
+        energy = sheet.energy[scales, best]
+        gains[rows] = overlaps[np.arange(len(rows)), best] / energy
+        variances = sheet.template.gain_std**2 + posterior.levels[rows] / energy
+        misfits[rows] = (gains[rows] - 1) ** 2 / variances
     return gains, misfits

@@ -44,10 +44,8 @@ class Draw:
         self.template = np.full(len(rows), -1)
         self.scale, self.gain, self.gain_variance, shifts, heights = np.ones((5, len(rows)))
         omega = angular_frequencies(model.window.period)
-        spectra, first = np.zeros(rows.spectra.shape, np.complex64), 0
-        for sheet in posterior.sheets:
-            here = np.flatnonzero((chosen >= first) & (chosen < first + sheet.scales.size))
-            scale, first = chosen[here] - first, first + sheet.scales.size
+        spectra = np.zeros(rows.spectra.shape, np.complex64)
+        for sheet, here, scale in posterior.by_sheet(chosen):
             overlaps, weights = posterior.at_scales(sheet, here, scale)
             shift = _chosen(weights, for_shift[here])
             overlap, energy = overlaps[np.arange(len(here)), shift], sheet.energy[scale, shift]

@@ -13,6 +13,8 @@ from daskmra.waveform.shapes import Real, Singles
 from daskmra.waveform.sheet_sums import exponentials, odds_by_scale
 from daskmra.waveform.window import Batch
 
+Indices = NDArray[np.intp]
+
 
 class Posterior:
     """The posterior of a batch of rows. Weights are odds over those of the row's likeliest copy.
@@ -51,9 +53,14 @@ class Posterior:
         variances = sheet.template.gain_std**2 + self._added_variance
         return np.array([self.levels, variances], np.float32)
 
-    def at_scales(
-        self, sheet: Sheet, rows: NDArray[np.intp], scales: NDArray[np.intp]
-    ) -> tuple[Singles, Singles]:
+    def by_sheet(self, chosen: Indices) -> Iterator[tuple[Sheet, Indices, Indices]]:
+        """Given a scale for each row, counted through all sheets, yield each one's rows and scales."""
+        for sheet in self.sheets:
+            rows = np.flatnonzero((chosen >= 0) & (chosen < sheet.scales.size))
+            yield sheet, rows, chosen[rows]
+            chosen = chosen - sheet.scales.size
+
+    def at_scales(self, sheet: Sheet, rows: Indices, scales: Indices) -> tuple[Singles, Singles]:
         """Return the overlaps and the weights at every shift, for pairs of a row and a scale."""
         overlaps = sheet.overlaps_at(self.rows.spectra[rows, :, : sheet.n_bins], scales)
         levels, variances = self.nuisances(sheet)[:, rows, None]
