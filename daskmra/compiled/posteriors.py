@@ -91,16 +91,16 @@ def sum_slopes(
     nuisances: Singles,
     tables: Tables,
     features: Singles,
-    is_live: NDArray[np.bool_],
+    shares: Singles,
     scratch: Scratch,
     slopes: Slopes,
 ) -> None:
-    """Weigh each row at the scales where it is live, and add what it gives to `slopes`.
+    """Weigh each row at the scales where it has a share, and add what it gives to `slopes`.
 
     Args:
-        nuisances: Each row's level, the variance of its gain, its largest log odds and its share.
+        nuisances: Each row's level, the variance of its gain and its largest log odds.
         features: Four functions of the copies, as (scales, shifts, 4).
-        is_live: As (scales, rows).
+        shares: The weight of a copy that has those odds, as (scales, rows).
     """
     rows, own, cells = reals(scratch.rows), reals(scratch.own), reals(scratch.cells)
     sums, count = reals(scratch.sums), tables.energy.shape[1]
@@ -108,7 +108,7 @@ def sum_slopes(
     is_plain = not gains_vary and (nuisances[0] == 1).all()
     for scale in range(len(tables.energy)):
         # Even rows go in even lanes, so that one sum serves both mixtures.
-        queue = _by_parity(is_live[scale])
+        queue = _by_parity(shares[scale])
         if not len(queue):
             continue
         scratch.sums[:] = 0
@@ -118,7 +118,8 @@ def sum_slopes(
             take_rows(spectra, chosen, tables, rows)
             _take(nuisances, chosen, scratch.own)
             for lane in range(WIDTH):
-                scratch.own[3 * WIDTH + lane] *= queue[first + lane] >= 0
+                is_gap = queue[first + lane] < 0
+                scratch.own[3 * WIDTH + lane] = 0 if is_gap else shares[scale, chosen[lane]]
             overlaps(rows, tables, scale, cells)
             _weigh(cells, tables, scale, own, gains_vary)
             _add_weights(cells + count, features[scale], sums, own + 4)
@@ -141,13 +142,13 @@ def sum_slopes(
 
 
 @inner
-def _by_parity(is_live: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """Return the live rows, even and odd in turn, with −1 in the gaps and to fill the lanes."""
-    queue, longest = np.full(len(is_live) + WIDTH, -1), 0
+def _by_parity(shares: Singles) -> NDArray[np.int64]:
+    """Return the rows with a share, even and odd in turn, and −1 in the gaps that are left."""
+    queue, longest = np.full(len(shares) + WIDTH, -1), 0
     for parity in range(2):
         place = parity
-        for row in range(parity, len(is_live), 2):
-            if is_live[row]:
+        for row in range(parity, len(shares), 2):
+            if shares[row]:
                 queue[place], longest, place = row, max(longest, place + 1), place + 2
     return queue[: longest + -longest % WIDTH]
 

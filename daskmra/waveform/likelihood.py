@@ -19,9 +19,10 @@ from daskmra.waveform.window import Batch
 
 # Shifts further out than this many sds are strays, and say nothing of their law's moments.
 _MOST_DEVIATIONS = 4.5
-# The slopes leave out a row's unlikeliest scales, which hold less than this share of it in all.
-# More saves time, and sharpens the posterior.
-_NEGLECTED = 3e-3
+# From so many rows on, a scale that holds less than the first share of a row is weighed only now and
+# then. A greater share saves time, and adds to the gradient's variance: this one, about 4%.
+_MANY_ROWS, _FAINT_SHARE, _FAINT_AMONG_FEW = 500, 0.05, 0.001
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class Score(IntEnum):
@@ -89,14 +90,20 @@ def add_evidence(parts: Sequence[Evidence]) -> Evidence:
     return _added(parts, tallies=tuple(_added(same) for same in tallies))
 
 
-def weigh(model: Model, batches: Iterable[Batch], *, with_slopes: bool = True) -> list[Evidence]:
+def weigh(
+    model: Model, batches: Iterable[Batch], *, with_slopes: bool = True, n_rows: int = 0
+) -> list[Evidence]:
     """Return the evidence of these rows: one sum, or none if there are no rows.
 
     With c a copy and products weighed by the noise's precision, a row y adds the posterior mean of
     ⟨y − c, ∂c/∂f⟩ to the gradient. Without slopes there are no tallies.
+
+    Args:
+        n_rows: About how many are weighed in all, with those of other calls.
     """
     n_mixtures = 0 if not with_slopes else 1 if model.has_folds else 2
-    readers = read_posteriors(model, batches, partial(_Weigher, n_mixtures))
+    faint = _FAINT_SHARE if n_rows >= _MANY_ROWS else _FAINT_AMONG_FEW
+    readers = read_posteriors(model, batches, partial(_Weigher, n_mixtures, faint))
     parts = [reader.evidence(fold) for fold, reader in readers.items()]
     return [add_evidence(parts)] if parts else []
 
@@ -109,8 +116,8 @@ def _added(parts: Sequence[Any], **given: Any) -> Any:
 class _Weigher:
     """Sums one fold's evidence. Rows are mixed plainly, and if there are no folds also by sign."""
 
-    def __init__(self, n_mixtures: int, model: Model, copies: list[Copies]) -> None:
-        self._model = model
+    def __init__(self, n_mixtures: int, faint: float, model: Model, copies: list[Copies]) -> None:
+        self._model, self._faint = model, faint
         self._summers = [_Summer(one, n_mixtures) for one in copies] if n_mixtures else []
         self._parts: list[Evidence] = []
 
@@ -120,7 +127,7 @@ class _Weigher:
         bursts = Draw(posterior).burst if levels.reliability and self._summers else None
         is_sound = levels.outlier_probability(posterior.left, bursts) < 0.5
         shares = is_sound / posterior.total
-        chances = [one.add(posterior, shares) for one in self._summers]
+        chances = [one.add(posterior, shares, self._faint) for one in self._summers]
         memberships = np.array([*chances, shares * posterior.empty])
         left = np.maximum(rows.energy - 2 * posterior.levels * posterior.log_ratio, 1e-3)
         misfit = window.n_values * np.log(left) + window.n_samples * window.noise.log_determinant
@@ -150,24 +157,24 @@ class _Summer:
         self._scale_counts = np.zeros(self._template.grid.deviations.size)
         self._scores, self._products = np.zeros(len(Score)), np.zeros((len(Score),) * 2)
 
-    def add(self, posterior: Posterior, shares: Real) -> Real:
+    def add(self, posterior: Posterior, shares: Real, faint: float) -> Real:
         """Return the chance that each row holds the template."""
         sheets = self._copies.sheets
-        nuisances = np.array([*posterior.nuisances(sheets[0]), posterior.peak, shares], np.float32)
+        nuisances = np.array([*posterior.nuisances(sheets[0]), posterior.peak], np.float32)
         first = posterior.sheets.index(sheets[0])
         by_scale = shares[:, None] * np.hstack(posterior.scale_weights[first:][: len(sheets)])
-        is_live = by_scale > _NEGLECTED / by_scale.shape[1]
+        boosts = _boosts(by_scale, posterior.rows.lots, faint)
+        boosted = (shares[:, None] * boosts).astype(np.float32)
         scores = np.zeros((len(shares), len(Score)))
         for sheet, sums, features in zip(sheets, self._sums, self._features, strict=True):
-            live = is_live[:, sheet.span]
-            scores[:, Score.W :] += sums.add(posterior.rows.spectra, nuisances, features, live)
-        scores[:, : Score.W] = by_scale @ _powers(self._template)
-        chances = by_scale.sum(axis=1)
-        scores -= np.outer(chances, self._means)
+            own = boosted[:, sheet.span]
+            scores[:, Score.W :] += sums.add(posterior.rows.spectra, nuisances, features, own)
+        scores[:, Score.W :] -= np.outer(np.vecdot(by_scale, boosts), self._means[Score.W :])
+        scores[:, : Score.W] = by_scale @ (_powers(self._template) - self._means[: Score.W])
         self._scores += scores.sum(axis=0)
         self._products += scores.T @ scores
         self._scale_counts += by_scale.sum(axis=0)
-        return chances
+        return by_scale.sum(axis=1)
 
     def tally(self, fold: int) -> Tally:
         slopes, shift_counts = [], np.zeros(())
@@ -192,6 +199,16 @@ class _Summer:
             scale_counts=self._scale_counts,
             shift_counts=shift_counts,
         )
+
+
+def _boosts(by_scale: Real, lots: Real, faint: float) -> Real:
+    """Return a factor for each row and scale that is often 0, and is 1 on average over the lots.
+
+    This is Russian roulette: a scale with a share p below `faint` is kept with a chance of p/faint.
+    """
+    chances = np.minimum(by_scale / faint, 1)
+    drawn = (lots[:, None] + _GOLDEN_RATIO * np.arange(by_scale.shape[1])) % 1
+    return np.divide(1, chances, out=np.zeros(chances.shape), where=drawn < chances)
 
 
 def _powers(template: Template) -> Real:

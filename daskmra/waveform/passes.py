@@ -52,6 +52,11 @@ class Selection:
         chosen = runs // _RUNS_IN_A_GROUP % self.stride == 0
         return chosen if self.half is None else chosen & (runs % 2 == self.half)
 
+    @property
+    def count(self) -> int:
+        """About how many rows it holds."""
+        return self.n_rows // self.stride // (1 if self.half is None else 2)
+
     def thinned(self, n_rows: int) -> "Selection":
         """Return about so many of these rows, or all of them."""
         whole = self.n_rows if self.half is None else self.n_rows / 2
@@ -126,7 +131,9 @@ class Passes:
     def weigh(
         self, selection: Selection, model: Model, with_slopes: bool, advance: Advance
     ) -> Evidence:
-        tasks = self._tasks("weigh", partial(_weigh, model, with_slopes), selection)
+        tasks = self._tasks(
+            "weigh", partial(_weigh, model, with_slopes, selection.count), selection
+        )
         return self._run(tasks, partial(_joined, add_evidence), advance)[0]
 
     def draws(self, selection: Selection, model: Model) -> Draws:
@@ -182,8 +189,8 @@ def _work_on(work: Callable[[Iterator[Real]], Any], read: _Reading, start: int, 
         return work(read(start, block))
 
 
-def _weigh(model: Model, with_slopes: bool, rows: Iterator[Real]) -> list[Evidence]:
-    return weigh(model, map(model.window.prepare, rows), with_slopes=with_slopes)
+def _weigh(model: Model, with_slopes: bool, n_rows: int, rows: Iterator[Real]) -> list[Evidence]:
+    return weigh(model, map(model.window.prepare, rows), with_slopes=with_slopes, n_rows=n_rows)
 
 
 def _draws(model: Model, rows: Iterator[Real]) -> list[Draws]:

@@ -91,7 +91,9 @@ class Sample:
         return self._ready[1]
 
     def weigh(self, model: Model, *, with_slopes: bool = True) -> Evidence:
-        return weigh(model, self.batches(model.window), with_slopes=with_slopes)[0]
+        return weigh(model, self.batches(model.window), with_slopes=with_slopes, n_rows=len(self))[
+            0
+        ]
 
     def draws(self, model: Model) -> Draws:
         return draws_from(model, self.batches(model.window))[0]

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daskmra import compiled
 from daskmra.waveform.copies import Sheet
@@ -51,7 +50,7 @@ def odds_by_scale(sheet: Sheet, spectra: Spectra, nuisances: Singles) -> Singles
 
 
 class SlopeSums:
-    """Sums over rows, each at the scales where it is live.
+    """Sums over rows, each at the scales where it has a share.
 
     There are two mixtures of the rows, each over its level: the plain sum, and that with the odd
     rows negated.
@@ -67,15 +66,12 @@ class SlopeSums:
         self.weights = np.zeros((3, *sheet.energy.shape))
         self.moved = np.zeros((sheet.scales.size, 2, *sheet.spectra.shape[1:]), complex)
 
-    def add(
-        self, spectra: Spectra, nuisances: Singles, features: Singles, is_live: NDArray[np.bool_]
-    ) -> Real:
+    def add(self, spectra: Spectra, nuisances: Singles, features: Singles, shares: Singles) -> Real:
         """Return each row's posterior mean of the features, which are (scales, shifts, 4).
 
         Args:
-            nuisances: The rows' levels, the variances of their gains, their largest log odds, and
-                the posterior of a copy that has those odds.
-            is_live: As (rows, scales).
+            nuisances: The rows' levels, the variances of their gains, and their largest log odds.
+            shares: The weight of a copy that has those odds, as (rows, scales).
         """
         sheet, scores = self._sheet, np.zeros((len(spectra), features.shape[-1]))
         if tables := _tables(sheet, spectra):
@@ -85,14 +81,14 @@ class SlopeSums:
                 self.weights, self.moved.view(float).reshape(len(self.moved), 2, -1), scores
             )
             rows, scratch = spectra.view(np.float32), Scratch.of(tables)
-            sum_slopes(rows, nuisances, tables, features, is_live.T.copy(), scratch, slopes)
+            sum_slopes(rows, nuisances, tables, features, shares.T.copy(), scratch, slopes)
             return scores
         signs = np.float32([[1], [-1]]) ** np.arange(len(spectra), dtype=np.float32)
         for tile in tiles(sheet, len(spectra)):
             overlaps, mixing = sheet.overlaps(spectra[tile]), signs[:, tile] / nuisances[0, tile]
-            levels, variances, peaks, shares = nuisances[:, tile, None, None]
+            levels, variances, peaks = nuisances[:, tile, None, None]
             weights = exponentials(sheet.log_odds(overlaps, levels, variances) - peaks)
-            gained = squared = weights = weights * (shares * is_live[tile, :, None])
+            gained = squared = weights = weights * shares[tile, :, None]
             if variances.any():
                 gains, spreads = sheet.gains(overlaps, levels, variances)
                 gained, squared = weights * gains, weights * (gains**2 + spreads)

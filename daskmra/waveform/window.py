@@ -25,6 +25,9 @@ from daskmra.waveform.shapes import (
     positions,
 )
 
+# An odd multiplier that spreads a change in any bit over the higher ones.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
 
 def open_period(n_samples: int) -> int:
     """Return the circle for rows that do not wrap: a quarter of a window more at either end."""
@@ -57,6 +60,15 @@ class Batch:
         """A random number for each row that its order, units and offset do not change."""
         rises = np.diff(self.values).reshape(len(self), -1) > 0
         return np.array([zlib.crc32(row) for row in np.packbits(rises, axis=1)], np.uint32)
+
+    @cached_property
+    def lots(self) -> Real:
+        """The same from a few samples, which is quicker, as a number between 0 and 1."""
+        values = self.values.reshape(len(self), -1)
+        places = np.linspace(1, values.shape[1] - 1, 64).astype(np.intp)
+        bits = np.packbits(values[:, places] > values[:, places - 1], axis=1)
+        hashed = np.ascontiguousarray(bits).view("<u8")[:, 0] * _MIXER
+        return (((hashed ^ hashed >> 32) * _MIXER >> 32) + 0.5) / 2**32
 
 
 @dataclass(frozen=True, eq=False)
