@@ -101,8 +101,13 @@ class Climb:
         return np.array([p.spread(g) for p, g in zip(self.priors, gradients, strict=True)])
 
 
-def ascend(climb: Climb, rows: Rows, given: Given, *, steps: int, learning_steps: int) -> Climb:
-    """Weigh the rows at most `steps` times. The prior is held still after `learning_steps`."""
+def ascend(
+    climb: Climb, rows: Rows, given: Given, *, steps: int, learning_steps: int, slack: float = 1.0
+) -> Climb:
+    """Weigh the rows at most `steps` times. The prior is held still after `learning_steps`.
+
+    The summit is reached when a step promises less than `slack` times the usual gain.
+    """
     # With no past steps to show the curvature, the first tends to overshoot.
     caution = 1.0 if climb.history else 0.5
     for step in range(steps + 1):
@@ -116,7 +121,7 @@ def ascend(climb: Climb, rows: Rows, given: Given, *, steps: int, learning_steps
         change = _norm(model, move) / _norm(model, model.signals)
         rescalings = [one if one and one.is_notable else None for one in rescalings]
         trial, is_stale = with_fresh_folds(climb)
-        least_gain = max(_LEAST_GAIN, _LEAST_GAIN_EACH * climb.freedom)
+        least_gain = slack * max(_LEAST_GAIN, _LEAST_GAIN_EACH * climb.freedom)
         is_small = np.vdot(slope, move) / 2 < least_gain or change < _LEAST_CHANGE
         if is_small and not (any(rescalings) or is_stale):
             return replace(climb, converged=True, n_steps=step)
@@ -262,7 +267,8 @@ def _amplitudes(model: Model) -> History:
 def _direction(climb: Climb, held: Real, slope: Real) -> Real:
     """The two-loop recursion. Steps taken on fewer rows or under another prior still count."""
     pairs, count = [], climb.evidence.count
-    for move, fall in (*_amplitudes(climb.model), *climb.history):
+    # The last pair is the one that is met exactly, and an error of amplitude costs the most.
+    for move, fall in (*climb.history, *_amplitudes(climb.model)):
         move = _without(held, move)
         bend = _without(held, count * fall + climb.pull(move))
         # A step that met next to no curvature would send the next one out of sight.

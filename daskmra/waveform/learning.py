@@ -44,7 +44,14 @@ _SMALL_EXPONENT = 0.1
 
 
 def settle(
-    climb: Climb, rows: Rows, given: Given, *, steps: int, round_steps: int, rough: bool = False
+    climb: Climb,
+    rows: Rows,
+    given: Given,
+    *,
+    steps: int,
+    round_steps: int,
+    rough: bool = False,
+    slack: float = 1.0,
 ) -> Climb:
     """Climb and learn in turns, until neither changes anything or the steps are spent.
 
@@ -53,7 +60,12 @@ def settle(
     learning_steps, best, n_idle = _LEARNING_STEPS, -math.inf, 0
     while True:
         climb = ascend(
-            climb, rows, given, steps=min(round_steps, steps), learning_steps=learning_steps
+            climb,
+            rows,
+            given,
+            steps=min(round_steps, steps),
+            learning_steps=learning_steps,
+            slack=slack,
         )
         steps -= max(climb.n_steps, 1)
         fit = climb.evidence.log_likelihood

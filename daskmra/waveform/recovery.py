@@ -30,6 +30,12 @@ Report = Callable[[float], None]
 _GROWTH = 4
 # Steps between two looks at the noise and the laws. Fewer follow them sooner, and draw more often.
 _ROUND_STEPS = 5
+# A half is fitted on a rough grid if its signal needs no more scales than this. A longer signal
+# would stop growing where the rough grid no longer resolves it.
+_FEW_SCALES = 18
+# A half stops this many times further below its summit than the whole does, and takes no more steps
+# on a part of its rows. More slack or fewer steps save passes, and make the halves less alike.
+_HALVES_SLACK, _EARLY_STEPS = 3.0, 15
 # Halves this alike are on one hill, and their mean is the best start for all the rows.
 _SAME_HILL = 0.9
 # The log likelihood that a fit may gain on noise alone, from its choice among many starts.
@@ -136,7 +142,8 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
         history: History = ()
         rows.selection = whole
         evidence = whole.n_rows / 2 * model.window.snr(model.signals)
-        for stride in [s for s in rows.strides if s == 1 or evidence / s > LEAST_EVIDENCE]:
+        strides = [s for s in rows.strides if s == 1 or evidence / s > LEAST_EVIDENCE]
+        for stride in strides:
             rows.selection = replace(whole, stride=stride)
             if not model.templates[0].grid.n_shifts:
                 # The search's sample was too small to try it on.
@@ -144,16 +151,26 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
                 for _ in range(1, given.n_classes):
                     climb = Climb.at(with_split_class(climb), rows).with_priors()
                 model = climb.model
-            climb = Climb.at(model.gridded(rough=True), rows, history)
-            climb = _turned(climb, rows)
-            climb = settle(climb, rows, given, steps=steps, round_steps=_ROUND_STEPS, rough=True)
+            rough = max(len(t.grid.n_shifts) for t in model.gridded().templates) <= _FEW_SCALES
+            climb = Climb.at(model.gridded(rough=rough), rows, history)
+            climb = _turned(climb, rows) if stride == strides[0] else climb
+            most = steps if stride == 1 else min(steps, _EARLY_STEPS)
+            climb = settle(
+                climb,
+                rows,
+                given,
+                steps=most,
+                round_steps=_ROUND_STEPS,
+                rough=rough,
+                slack=_HALVES_SLACK,
+            )
             model, history = climb.model, climb.history
         climbs.append(climb)
     return replace(max(climbs, key=lambda climb: climb.merit), history=(), priors=())
 
 
 def _turned(climb: Climb, rows: _Stage) -> Climb:
-    """Each time the rows grow, they may tell the phase of an oscillating signal better."""
+    """More rows tell the phase of an oscillating signal better, and gradients do not show it."""
     model = climb.model
     is_open = model.guide is not None and not model.has_folds and oscillates(model)
     return best_turn(climb, rows) if is_open else climb
