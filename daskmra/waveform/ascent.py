@@ -110,6 +110,7 @@ def ascend(
     """
     # With no past steps to show the curvature, the first tends to overshoot.
     caution = 1.0 if climb.history else 0.5
+    asked: Sequence[Rescaling | None] = [None] * len(climb.parts)
     for step in range(steps + 1):
         if not climb.priors or step < learning_steps:
             climb = climb.with_priors()
@@ -127,7 +128,11 @@ def ascend(
             return replace(climb, converged=True, n_steps=step)
         if step < steps:
             move *= caution / max(1, change / _MOST_CHANGE)
-            climb, gain = _step(climb, trial, rows, slope, move, rescalings)
+            hasty = [
+                one and one.hastened(last) for one, last in zip(rescalings, asked, strict=True)
+            ]
+            climb, gain = _step(climb, trial, rows, slope, move, hasty)
+            asked = rescalings if gain >= 0 else asked
             if gain < 0 and (is_stale or is_small):
                 # The step was for the folds or the scale, which its gain does not count.
                 climb = _step(climb, trial, rows, slope, 0 * move, rescalings)[0]

@@ -15,12 +15,12 @@ from daskmra.waveform.draws import Draws
 from daskmra.waveform.guide import Given, Guide
 from daskmra.waveform.learning import settle
 from daskmra.waveform.likelihood import Evidence
-from daskmra.waveform.model import Model
+from daskmra.waveform.model import Model, Template
 from daskmra.waveform.noise import Noise
 from daskmra.waveform.passes import Passes, Selection
 from daskmra.waveform.scale_law import typical_scales
 from daskmra.waveform.search import LEAST_EVIDENCE, Leads
-from daskmra.waveform.shapes import aligned, filtered, likeness
+from daskmra.waveform.shapes import aligned, best_stretch, filtered, stretched
 from daskmra.waveform.starts import unlocked, with_likeliest_lattice
 
 # Is told each further share of the work that is done.
@@ -142,8 +142,7 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
         history: History = ()
         rows.selection = whole
         evidence = whole.n_rows / 2 * model.window.snr(model.signals)
-        strides = [s for s in rows.strides if s == 1 or evidence / s > LEAST_EVIDENCE]
-        for stride in strides:
+        for stride in [s for s in rows.strides if s == 1 or evidence / s > LEAST_EVIDENCE]:
             rows.selection = replace(whole, stride=stride)
             if not model.templates[0].grid.n_shifts:
                 # The search's sample was too small to try it on.
@@ -152,8 +151,7 @@ def _fit_half(rows: _Stage, models: Sequence[Model], given: Given, steps: int) -
                     climb = Climb.at(with_split_class(climb), rows).with_priors()
                 model = climb.model
             rough = max(len(t.grid.n_shifts) for t in model.gridded().templates) <= _FEW_SCALES
-            climb = Climb.at(model.gridded(rough=rough), rows, history)
-            climb = _turned(climb, rows) if stride == strides[0] else climb
+            climb = _turned(Climb.at(model.gridded(rough=rough), rows, history), rows)
             most = steps if stride == 1 else min(steps, _EARLY_STEPS)
             climb = settle(
                 climb,
@@ -190,24 +188,24 @@ def _on_any_lattice(climb: Climb, rows: _Stage, given: Given, steps: int) -> Cli
 def _join(halves: Sequence[Model], guide: Guide | None, rows: _Stage) -> Climb:
     """Begin on all the rows from the halves' mean or, if they disagree, from the likelier."""
     one, other = halves
-    partners = paired(other, one)
-    is_alike = one.window.period == other.window.period and all(
-        likeness(a.signal, b.signal) > _SAME_HILL
-        for a, b in zip(one.templates, partners, strict=True)
-    )
-    if is_alike:
-        means = (
-            replace(
-                a,
-                signal=(a.signal + aligned(b.signal, a.signal)) / 2,
-                band=max(a.band, b.band),
-                eta=(a.eta + b.eta) / 2,
-            )
-            for a, b in zip(one.templates, partners, strict=True)
-        )
-        halves = [one.with_templates(*means)]
+    if one.window.period == other.window.period:
+        means = [_mean(*pair) for pair in zip(one.templates, paired(other, one), strict=True)]
+        if all(means):
+            halves = [one.with_templates(*filter(None, means))]
     climbs = [Climb.at(_for_all_rows(model, guide), rows) for model in halves]
     return max(climbs, key=lambda climb: climb.evidence.log_likelihood)
+
+
+def _mean(one: Template, other: Template) -> Template | None:
+    """Return the mean of two halves' templates, if they are on one hill."""
+    scale, alike = best_stretch(other.signal, one.signal)
+    if alike <= _SAME_HILL:
+        return None
+    a, b = one.signal, other.signal
+    if scale != 1:
+        a, b = stretched(a, scale**-0.5), stretched(b, scale**0.5)
+    band, eta = max(one.band, other.band), (one.eta + other.eta) / 2
+    return replace(one, signal=(a + aligned(b, a)) / 2, band=band, eta=eta)
 
 
 def _for_all_rows(model: Model, guide: Guide | None) -> Model:

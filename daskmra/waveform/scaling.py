@@ -27,6 +27,9 @@ _NOTABLE_IN_FOLDS = 1.5
 _GRID_ERROR = 0.005
 # Only faint, compressed rows tell a smaller η from a longer signal, so little of an error shows.
 _SHARE_SHOWN = 0.3
+# A step that keeps this share of the last is lengthened up to so many times, and up to such a
+# change of η. More haste follows the slow way of faint rows sooner, and overshoots more.
+_CRAWLING, _MOST_HASTE, _HASTY_CHANGE = 0.6, 2.5, 0.015
 # The guide may pull η this many standard errors from the rows' own. More lets a wrong guide
 # mislead; fewer leave η to the rows' noise.
 _BEYOND_CHANCE = 3.0
@@ -68,6 +71,18 @@ class Rescaling:
         least = _NOTABLE if template.folds is None else _NOTABLE_IN_FOLDS
         is_notable = surprise * math.sqrt(count) > least
         return cls(stretch=1 + stretch, spread=1 + spread, is_notable=is_notable)
+
+    def hastened(self, before: "Rescaling | None") -> "Rescaling":
+        """Lengthen a step that asks for nearly the same change of η as the one before.
+
+        Where rows are faint, a change of η is mostly taken up by the signal, and steps would crawl.
+        """
+        last = 0.0 if before is None else before.spread - 1
+        if not last or (self.spread - 1) / last < _CRAWLING:
+            return self
+        haste = np.clip(_HASTY_CHANGE / abs(self.spread - 1), 1, _MOST_HASTE)
+        stretch = np.clip(haste * (self.stretch - 1), -_MOST_STRETCH, _MOST_STRETCH)
+        return replace(self, stretch=1 + stretch, spread=1 + haste * (self.spread - 1))
 
     def apply(self, template: Template) -> Template:
         signal = self.stretch**template.exponent * self.carry(template.signal, template)

@@ -19,6 +19,8 @@ Spectra: TypeAlias = Complex
 
 # Cubic interpolation in a transform this much finer errs by 0.06% at the window's very ends.
 _OVERSAMPLING = 8
+# Stretches within the usual error of a fit's overall scale. None comes first, to win a tie.
+_SLIGHT = 1 + np.array(sorted(range(-5, 6), key=abs)) / 500
 
 
 def cubic_weights(fraction: Real) -> list[Real]:
@@ -164,3 +166,13 @@ def likeness(one: Real, other: Real) -> float:
     """Return the correlation at the best shift."""
     norms = np.linalg.norm(one) * np.linalg.norm(other)
     return float(np.vdot(aligned(one, other), other) / norms) if norms else 0.0
+
+
+def best_stretch(signal: Real, reference: Real) -> tuple[float, float]:
+    """Return the slight stretch that makes `signal` likest to `reference`, and that likeness.
+
+    Two fits of a signal with many cycles go out of phase by an error of scale that is mere chance.
+    """
+    found = [(likeness(stretched(signal, s) if s != 1 else signal, reference), s) for s in _SLIGHT]
+    alike, scale = max(found, key=lambda pair: pair[0])
+    return float(scale), alike
