@@ -22,13 +22,13 @@ def distinct_rows() -> NDArray[np.float32]:
     return daskmra.simulate("f3", N_DISTINCT * CHUNK_ROWS, seed=0)["observations"].values
 
 
-def store(folder: Path, gib: int, codec: str = "raw") -> Path:
-    """Return a store of float32, writing it if it is not there. Repeating chunks is cheap."""
-    path = folder / f"{gib}gib-{codec}.zarr"
+def store(folder: Path, gib: int, codec: str = "raw", dtype: str = "f4") -> Path:
+    """Return a store of as many rows as make `gib` in float32, writing it if it is not there."""
+    path = folder / f"{gib}gib-{codec}-{dtype}.zarr"
     if path.exists():
         return path
     partial = path.with_suffix(".partial")
-    rows = distinct_rows()
+    rows = (distinct_rows() * (100 if dtype == "i2" else 1)).astype(dtype)
     dataset = xr.Dataset({"y": (("row", "x"), rows)}, {"x": np.arange(N_SAMPLES, dtype=float)})
     compressors = None if codec == "raw" else zarr.codecs.ZstdCodec()
     encoding = {"y": {"chunks": (CHUNK_ROWS, N_SAMPLES), "compressors": compressors}}

@@ -1,7 +1,8 @@
 """The pass beside xrft, plain dask.array and the floor, on 1 GiB with a warm cache.
 
 The floor is the fastest read alone plus the fastest FFT alone. zarrs and TensorStore compete for
-the read if they are installed. With --screen, the rival is the pass with keep_outliers=True.
+the read if they are installed. The pass is also timed with no screen for
+artefacts, and on as many rows of int16 that are detrended.
 """
 
 import argparse
@@ -91,7 +92,13 @@ def by_dask(path: Path) -> object:
 def measure(path: Path, codec: str, rounds: int) -> None:
     common.check(daskmra.summarize(path)["mean_power"].values)
     rivals = {"xrft": partial(by_xrft, path), "dask.array": partial(by_dask, path)}
-    cases = {"daskmra": partial(daskmra.summarize, path), **rivals}
+    integers = common.store(path.parent, 1, codec, "i2")
+    cases = {
+        "daskmra": partial(daskmra.summarize, path),
+        "with no screen": partial(daskmra.summarize, path, keep_outliers=True),
+        "int16, detrended": partial(daskmra.summarize, integers, detrend="linear"),
+        **rivals,
+    }
     seconds = common.median_seconds(cases | readers(path, codec) | transforms(), rounds)
     fft = min(spent for name, spent in seconds.items() if name.startswith("FFT"))
     reads = {name: spent for name, spent in seconds.items() if name.startswith("read")}
@@ -104,26 +111,16 @@ def measure(path: Path, codec: str, rounds: int) -> None:
         print(f"{name:20}{spent:7.3f}{ratio:11.2f}{1 / ratio:11.2f}")
 
 
-def measure_screen(path: Path, codec: str, rounds: int) -> None:
-    cases = {
-        "screened": partial(daskmra.summarize, path),
-        "unscreened": partial(daskmra.summarize, path, keep_outliers=True),
-    }
-    screened, unscreened = common.median_seconds(cases, rounds).values()
-    print(f"{codec:20}{screened:.3f} s, {screened / unscreened:.2f} times that with no screen")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the stores are kept")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--screen", action="store_true", help="time the screen for artefacts")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", module="xrft")
     with dask.config.set(scheduler="threads", num_workers=THREADS):
         for codec in ("raw", "zstd"):
             path = common.store(arguments.folder.resolve(), 1, codec)
-            (measure_screen if arguments.screen else measure)(path, codec, arguments.rounds)
+            measure(path, codec, arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,12 @@
-"""One single-threaded worker process beside two, and what a task costs apart from its work."""
+"""One single-threaded worker process beside two, and what a task costs apart from its work.
+
+Two processes that share nothing, each with half of the rows, show what this host can gain at most.
+"""
 
 import argparse
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,7 +22,7 @@ from daskmra.cli.cluster import local_cluster
 from daskmra.execution import RowTask, in_one_layer, run_tasks
 from daskmra.reduction.cleaning import Cleaning
 from daskmra.reduction.graph import row_tasks
-from daskmra.reduction.kernel import block_moments
+from daskmra.reduction.kernel import block_tally
 from daskmra.reduction.parts import Part, merge_parts, witness_of
 
 N_IDLE_TASKS = 2000
@@ -47,9 +52,14 @@ def summarize_on(client: Client, path: Path) -> None:
         daskmra.summarize(path)
 
 
+def summarize_alone(path: Path) -> None:
+    with dask.config.set(scheduler="sync"):
+        daskmra.summarize(path)
+
+
 def one_row(index: int) -> Part:
     row = np.ones((1, common.N_SAMPLES), np.float32)
-    return Part(block_moments(row, index, Cleaning()), (witness_of(row, index),))
+    return Part(block_tally(row, index, Cleaning(), None), (witness_of(row, index),))
 
 
 def task_cost(client: Client) -> float:
@@ -66,11 +76,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where the stores are kept")
     parser.add_argument("--gib", type=int, default=4)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     arguments = parser.parse_args()
-    path = common.store(arguments.folder.resolve(), arguments.gib)
+    path, half = (common.store(arguments.folder.resolve(), arguments.gib // n) for n in (1, 2))
 
     with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
         local_cluster(1) as one,
         local_cluster(2) as two,
         Client(one, set_as_default=False) as on_one,
@@ -79,10 +90,14 @@ def main() -> None:
         cases = {
             "one": partial(summarize_on, on_one, path),
             "two": partial(summarize_on, on_two, path),
+            "one alone": lambda: pool.submit(summarize_alone, path).result(),
+            "two alone": lambda: list(pool.map(summarize_alone, [half, half])),
         }
+        common.median_seconds(cases, 1)
         seconds = common.median_seconds(cases, arguments.rounds)
         print(f"{arguments.gib} GiB: one worker {seconds['one']:.2f} s, two {seconds['two']:.2f} s")
         print(f"two are {seconds['one'] / seconds['two']:.2f} times as fast as one")
+        print(f"two processes alone are {seconds['one alone'] / seconds['two alone']:.2f} times")
         print(f"client and scheduler: {task_cost(on_two) * 1e3:.2f} ms of CPU a task")
         plan_a_billion_rows(on_two, path.with_name("unwritten.zarr"))
 

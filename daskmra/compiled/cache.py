@@ -9,6 +9,7 @@ import getpass
 import hashlib
 import os
 import pickle
+import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -20,14 +21,16 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba import types
+from numba.extending import register_jitable
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_settings: Any = numba.config
 _compiling = threading.Lock()
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Mark a function that only compiled code calls."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return register_jitable(**_OPTIONS)(function)
 
 
 def loop(function: Callable[..., None]) -> Callable[..., None]:
@@ -51,17 +54,22 @@ def loop(function: Callable[..., None]) -> Callable[..., None]:
 
 def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
     name = f"{function.__name__}-{signature[0].dtype}-{_version()}"
-    usual = numba.config.CACHE_DIR
+    usual, cached = _settings.CACHE_DIR, numba.njit([signature], cache=True, **_OPTIONS)
     try:
         for folder in _folders(usual):
-            # A folder may also be full, or hold a file that was cut short.
-            with suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
+            # A folder may also be full.
+            with suppress(OSError):
                 (folder / name).mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=folder / name).close()
-                numba.config.CACHE_DIR = str(folder / name)
-                return numba.njit([signature], cache=True, **_OPTIONS)(function)
+                _settings.CACHE_DIR = str(folder / name)
+                try:
+                    return cached(function)
+                except (EOFError, ValueError, pickle.UnpicklingError):
+                    # A crash of the machine has cut a file short.
+                    shutil.rmtree(folder / name)
+                    return cached(function)
     finally:
-        numba.config.CACHE_DIR = usual
+        _settings.CACHE_DIR = usual
     return numba.njit([signature], **_OPTIONS)(function)
 
 
@@ -69,7 +77,7 @@ def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
 def _version() -> str:
     """Return a digest of all that the machine code depends on."""
     binding = llvmlite.binding
-    tools = f"{numba.__version__} {binding.get_host_cpu_name()} {numba.config.CPU_NAME}"
+    tools = f"{numba.__version__} {binding.get_host_cpu_name()} {_settings.CPU_NAME}"
     with suppress(RuntimeError):
         tools += binding.get_host_cpu_features().flatten()
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))

@@ -31,9 +31,10 @@ class Plan(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def plan_for(size: int, dtype: type[np.floating] = np.float32) -> Plan | None:
+def plan_for(size: int, dtype: Any = np.float32) -> Plan | None:
     """Return the plan for so many complex values, unless that number has a factor above 5."""
-    radices, rest = [], size
+    radices: list[int] = []
+    rest = size
     for radix in (4, 2, 3, 5):
         while rest % radix == 0:
             radices.insert(0, radix)

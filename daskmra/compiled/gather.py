@@ -4,10 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from daskmra.compiled.cache import inner
-from daskmra.compiled.lanes import WIDTH, converted, scalars
+from daskmra.compiled.lanes import WIDTH, converted, intrinsic, scalars
 
 # Each round shuffles pairs of vectors that lie so far apart, into two new ones. These are the
 # shuffles for which processors have single instructions.

@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 WIDTH = 8
 _CACHE_LINE = 64
 # A product and a sum may be fused. Nothing is reordered, and NaN stays NaN.
 _FUSED = ("contract",)
+
+# Compiled callers leave out an intrinsic's first argument, which its own type would not allow.
+intrinsic: Any = extending.intrinsic
 
 # The real part of a value in LLVM, and its imaginary part if it has one.
 Parts = list[ir.Value]

@@ -69,7 +69,7 @@ class Scratch(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def fourier_for(n_samples: int, dtype: type[np.floating]) -> Fourier:
+def fourier_for(n_samples: int, dtype: Any) -> Fourier:
     kind = np.result_type(dtype, 1j)
     if n_samples % 2 == 0 and (plan := plan_for(n_samples // 2, dtype)):
         return Fourier(plan, np.empty(0, kind), np.empty(0, kind))
@@ -98,7 +98,7 @@ def sum_periodograms(
 
     Args:
         offsets: In bytes, of the rows to take.
-        table: Gets a line for each row taken: its sums over bands and groups, and 1 if it was added.
+        table: Gets each row's sums over bands and groups, and then 1 if it was added.
     """
     n, n_sums = rows.shape[1], table.shape[1]
     samples, power, totals = reals(scratch.samples), reals(scratch.power), reals(scratch.total)

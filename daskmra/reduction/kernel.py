@@ -2,12 +2,13 @@
 
 import math
 import threading
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from daskmra import compiled
+from daskmra.compiled import is_enabled
 from daskmra.reduction.bands import band_edges
 from daskmra.reduction.cleaning import Cleaning, Detrend, InvalidRowError, clean_rows, valid_rows
 from daskmra.reduction.moments import Moments, merge_moments
@@ -27,7 +28,7 @@ _last = threading.local()
 def is_worth_compiling(shape: tuple[int, ...]) -> bool:
     """Decide for all the data, so that no chunking or scheduler changes the rounding."""
     is_large = math.prod(shape) >= LEAST_COMPILED_VALUES
-    return is_large and shape[-1] in COMPILED_LENGTHS and compiled.is_enabled()
+    return is_large and shape[-1] in COMPILED_LENGTHS
 
 
 def block_tally(
@@ -39,7 +40,7 @@ def block_tally(
     is_compiled: bool = False,
 ) -> Tally:
     """Reduce a block of shape (rows, *further, samples) that begins at row `first_row`."""
-    purpose = (block.shape[-1], cleaning, is_compiled)
+    purpose = (block.shape[-1], cleaning, is_compiled and is_enabled())
     if getattr(_last, "purpose", None) != purpose:
         _last.kernel, _last.purpose = _Kernel(*purpose), purpose
     return _last.kernel.tally(block, first_row, screen)
@@ -102,7 +103,9 @@ class _Kernel:
         """
         if len(self._table) < len(rows):
             self._table = self._summer.table(len(rows))
-        bounds = Bounds(*(() if screen is None else screen.first_limits), least_power=least_power)
+        bounds = replace(
+            Bounds() if screen is None else Bounds(*screen.first_limits), least_power=least_power
+        )
         sums = self._summer.sums(rows, np.arange(len(rows)), detrend, bounds, self._table)
         aside, others = self._no_moments(()), np.flatnonzero(~sums.is_added)
         power = sums.octaves[others].sum(axis=1)

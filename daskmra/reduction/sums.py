@@ -1,4 +1,4 @@
-"""Rows' periodograms, summed over rows and over bands: in NumPy and SciPy, or in a compiled loop."""
+"""Rows' periodograms, summed over rows and over bands: in SciPy, or in a compiled loop."""
 
 from dataclasses import dataclass
 from typing import Any

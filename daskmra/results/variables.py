@@ -62,7 +62,7 @@ EVERYWHERE = {
     "smoothing": Variable("width of the Gaussian behind smoothed_power", (), "omega"),
     "signal": Variable("hidden signal", ("x",), "amplitude"),
     "half_signal": Variable("hidden signal from one half of the rows", ("half", "x"), "amplitude"),
-    "reproducibility": Variable("correlation of the two halves' signals at their best shift"),
+    "reproducibility": Variable("correlation of the two halves' signals when brought into line"),
     "converged": Variable("the fit of the signal converged"),
     "poor_reproducibility": Variable("the two halves of the rows give different signals"),
     "wavelet_features": Variable(

@@ -140,9 +140,8 @@ def _tangents(spectra: Spectra, shifts: Real, model: Model) -> list[Real]:
     window = model.window
     copies = window.seen(spectra)
     slope = window.seen(1j * angular_frequencies(window.period).astype(np.float32) * spectra)
-    away = wrapped(np.float32(positions(window.n_samples) - shifts[:, None]), window.period)[
-        :, None
-    ]
+    away = (positions(window.n_samples) - shifts[:, None]).astype(np.float32)
+    away = wrapped(away, window.period)[:, None]
     shortening = slope * away - float(model.templates[0].exponent) * copies
     return [window.without_trends(tangent) for tangent in (slope, shortening, copies)]
 

@@ -19,8 +19,8 @@ from daskmra.waveform.window import Batch
 
 # Shifts further out than this many sds are strays, and say nothing of their law's moments.
 _MOST_DEVIATIONS = 4.5
-# From so many rows on, a scale that holds less than the first share of a row is weighed only now and
-# then. A greater share saves time, and adds to the gradient's variance: this one, about 4%.
+# From so many rows on, a scale that holds less than the first share of a row is weighed only now
+# and then. A greater share saves time, and adds more to the gradient's variance.
 _MANY_ROWS, _FAINT_SHARE, _FAINT_AMONG_FEW = 500, 0.05, 0.001
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 

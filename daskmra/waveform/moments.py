@@ -71,7 +71,7 @@ class _Live:
 
     def sums(self, middle: Real, farthest: float) -> dict[str, Real]:
         """Return each row's weighted sums, with t the shift from `middle` and s the scale."""
-        apart = wrapped(np.float32(self.sheet.shifts - middle[:, None]), self._period)
+        apart = wrapped((self.sheet.shifts - middle[:, None]).astype(np.float32), self._period)
         apart = np.clip(apart, -farthest, farthest, dtype=np.float32)
         whole, scales = self._weights.sum(axis=1).astype(float), self.sheet.scales[self._scales]
         return {

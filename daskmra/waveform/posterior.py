@@ -54,7 +54,7 @@ class Posterior:
         return np.array([self.levels, variances], np.float32)
 
     def by_sheet(self, chosen: Indices) -> Iterator[tuple[Sheet, Indices, Indices]]:
-        """Given a scale for each row, counted through all sheets, yield each one's rows and scales."""
+        """Given a scale for each row, counted through all sheets, yield each sheet's own."""
         for sheet in self.sheets:
             rows = np.flatnonzero((chosen >= 0) & (chosen < sheet.scales.size))
             yield sheet, rows, chosen[rows]

@@ -121,7 +121,8 @@ class _Stage:
         return self._journal.pass_for(("weigh", self.selection, model, with_slopes), compute)
 
     def draws(self, model: Model) -> Draws:
-        selection = self.selection.thinned(self._passes.sample_size)
+        is_half = self.selection.half is not None
+        selection = self.selection.thinned(self._passes.sample_size // (1 + is_half))
         compute = partial(self._passes.draws, selection, model)
         return self._journal.pass_for(("draw", selection, model), compute)
 

@@ -18,6 +18,8 @@ from daskmra.waveform.window import Batch, Window
 
 # Values made ready at a time. More make fewer calls; fewer stay in the cache.
 _BATCH_VALUES = 2**18
+# The least rows that are drawn for, of a larger sample. Fewer tell less of the noise and the gains.
+_ROWS_TO_DRAW = 1000
 # The normal deviate at which an average shows a signal. Noise alone reaches it in about one set of
 # rows in a thousand. Lower tries more starts that are made of noise.
 _SHOWS_A_SIGNAL = 5.0
@@ -96,7 +98,8 @@ class Sample:
         ]
 
     def draws(self, model: Model) -> Draws:
-        return draws_from(model, self.batches(model.window))[0]
+        stride = max(len(self) // _ROWS_TO_DRAW, 1)
+        return draws_from(model, (batch[::stride] for batch in self.batches(model.window)))[0]
 
     @cached_property
     def energy_limit(self) -> float:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from daskmra import compiled
+from daskmra.compiled import is_enabled
 from daskmra.waveform.copies import Sheet
 from daskmra.waveform.shapes import Real, Singles, Spectra
 
@@ -83,7 +83,7 @@ class SlopeSums:
             rows, scratch = spectra.view(np.float32), Scratch.of(tables)
             sum_slopes(rows, nuisances, tables, features, shares.T.copy(), scratch, slopes)
             return scores
-        signs = np.float32([[1], [-1]]) ** np.arange(len(spectra), dtype=np.float32)
+        signs = (np.array([[1], [-1]]) ** np.arange(len(spectra))).astype(np.float32)
         for tile in tiles(sheet, len(spectra)):
             overlaps, mixing = sheet.overlaps(spectra[tile]), signs[:, tile] / nuisances[0, tile]
             levels, variances, peaks = nuisances[:, tile, None, None]
@@ -101,7 +101,7 @@ class SlopeSums:
 
 def _tables(sheet: Sheet, spectra: Spectra) -> "Tables | None":
     """The loops take four bins or more, and an even number of shifts with no factor above 5."""
-    if not compiled.is_enabled() or sheet.shifts.size % 2 or spectra.shape[-1] < 4:
+    if not is_enabled() or sheet.shifts.size % 2 or spectra.shape[-1] < 4:
         return None
     from daskmra.compiled.fft import plan_for
     from daskmra.compiled.overlaps import Tables

@@ -53,7 +53,8 @@ class Batch:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Batch":
-        return Batch(self.values[rows], self.offsets[rows], self.spectra[rows], self.energy[rows])
+        spectra = np.ascontiguousarray(self.spectra[rows])
+        return Batch(self.values[rows], self.offsets[rows], spectra, self.energy[rows])
 
     @cached_property
     def keys(self) -> NDArray[np.uint32]:
@@ -63,10 +64,11 @@ class Batch:
 
     @cached_property
     def lots(self) -> Real:
-        """The same from a few samples, which is quicker, as a number between 0 and 1."""
+        """The same from eight short runs, which is quicker, as a number between 0 and 1."""
         values = self.values.reshape(len(self), -1)
-        places = np.linspace(1, values.shape[1] - 1, 64).astype(np.intp)
-        bits = np.packbits(values[:, places] > values[:, places - 1], axis=1)
+        places = np.linspace(1, max(values.shape[1] - 8, 1), 8).astype(np.intp)
+        places = np.add.outer(places, np.arange(8)).ravel() % values.shape[1]
+        bits = np.packbits(values.take(places, 1) > values.take(places - 1, 1), axis=1)
         hashed = np.ascontiguousarray(bits).view("<u8")[:, 0] * _MIXER
         return (((hashed ^ hashed >> 32) * _MIXER >> 32) + 0.5) / 2**32
 

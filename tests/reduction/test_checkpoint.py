@@ -202,6 +202,22 @@ def stored_rows():
     return (np.arange(60 * 8).reshape(60, 8) ** 2 % 31).astype("f4")
 
 
+def test_a_computed_arrays_checkpoint_outlives_the_version_that_named_it(tmp_path):
+    """Format 1 did not say who named its data, and no later Dask need give the same name."""
+    rows, folder = stored_rows(), shutil.copytree(STORED, tmp_path / "checkpoint")
+    computed = da.from_array(rows / 2, (5, 8)) * 2
+    with pytest.raises(DaskmraError, match="rows 0 to 25 have changed"):
+        daskmra.summarize(computed + 1, checkpoint=folder)
+    with pytest.warns(DaskmraWarning, match="another version"):
+        summary = daskmra.summarize(computed, checkpoint=folder)
+    assert_summarizes(summary, rows, rtol=1e-5)
+    assert "could not be set aside" in summary.attrs["notes"]
+    # It now has this version's name, which can be compared.
+    daskmra.summarize(computed, checkpoint=folder)
+    with pytest.raises(DaskmraError, match="computed in another way"):
+        daskmra.summarize(computed + 0, checkpoint=folder)
+
+
 def test_the_stored_checkpoint_of_format_1_is_resumed(tmp_path):
     """It holds the first 25 rows of a store at this URL, so it also pins how data is named."""
     url, rows = "memory://stored-checkpoint/rows.zarr", stored_rows()

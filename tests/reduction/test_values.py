@@ -1,5 +1,7 @@
 """The numbers that the pass gives, against NumPy, SciPy and Parseval."""
 
+from functools import reduce
+
 import dask
 import dask.array as da
 import numpy as np
@@ -9,7 +11,15 @@ import xarray as xr
 
 import daskmra
 from daskmra import DaskmraError
+from daskmra.reduction import kernel
+from daskmra.reduction.cleaning import Cleaning
+from daskmra.reduction.moments import merge_moments
 from tests.reduction.truth import assert_summarizes, noise
+
+
+@pytest.fixture(autouse=True, params=[np.inf, 0], ids=["plain", "compiled"])
+def _either_kernel(request, monkeypatch):
+    monkeypatch.setattr(kernel, "LEAST_COMPILED_VALUES", request.param)
 
 
 @pytest.mark.parametrize("n_samples", [8, 97, 190, 193, 1024, 4099])
@@ -60,6 +70,21 @@ def test_no_drift_over_a_million_rows():
     many = daskmra.summarize(np.tile(rows, (2**17, 1)))
     np.testing.assert_allclose(many["mean_power"], few["mean_power"], rtol=1e-12)
     assert_summarizes(many, rows, repeats=2**17, rtol=1e-5)
+
+
+def test_no_drift_over_a_billion_rows():
+    rows = noise(1024, 16, dtype="f4") + 3
+    few = daskmra.summarize(rows)
+    block = np.tile(rows, (256, 1))
+    part = kernel.block_tally(
+        block, 0, Cleaning(), None, is_compiled=kernel.is_worth_compiling(block.shape)
+    ).moments
+    # One after another, which is worse than the pass's tree.
+    total = reduce(lambda total, _: merge_moments([total, part]), range(3900), part)
+    assert total.count > 10**9
+    np.testing.assert_allclose(total.mean, few["mean_power"], rtol=1e-12)
+    covariance = total.band_scatter / total.count * 1024 / 1023
+    np.testing.assert_allclose(covariance, few["band_covariance"], rtol=1e-9)
 
 
 def test_covariance_survives_a_mean_that_dwarfs_it():
