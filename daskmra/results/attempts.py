@@ -48,23 +48,28 @@ class Guidance:
     def read(
         cls,
         estimate: xr.Dataset,
-        of_halves: Callable[[], list[xr.Dataset]],
+        of_halves: Callable[[float | None], list[xr.Dataset]],
         mixture: Real,
         unit: Real,
         given: Given,
     ) -> "Guidance":
-        """The halves are estimated only if the whole shows a signal, and leaves it in doubt."""
-        size, of_halves = float(np.linalg.norm(mixture * unit)), cache(of_halves)
+        """The halves are estimated only if the whole shows a signal, and leaves it in doubt.
+
+        They start from its η, since finding that is most of an estimate's work.
+        """
+        size, eta = float(np.linalg.norm(mixture * unit)), given.eta
+        if eta is None and 0 < estimate["eta"] < 0.99 * given.dilations.eta_limit:
+            eta = float(estimate["eta"])
+        halves = cache(partial(of_halves, eta))
 
         def reading(read: Callable[[xr.Dataset, Given, float], Guide | None]) -> Guidance:
             plain = cls(mixture=mixture, estimate=estimate)
             if (guide := read(estimate, given, size)) is None:
                 return plain
-            if read is guide_from and is_precise(estimate):
-                shared = replace(guide, eta_std=2**0.5 * guide.eta_std)
-                return replace(plain, guide=guide, half_guides=(shared, shared))
-            own = tuple(read(half, given, size) for half in of_halves())
-            return replace(plain, guide=guide, half_guides=own)
+            is_shared = read is guide_from and is_precise(estimate)
+            own = [guide] * 2 if is_shared else [read(half, given, size) for half in halves()]
+            own = [one and replace(one, eta_std=2**0.5 * guide.eta_std) for one in own]
+            return replace(plain, guide=guide, half_guides=tuple(own))
 
         if is_jagged(estimate, given):
             return replace(reading(classic_guide), is_classic=True)

@@ -149,9 +149,9 @@ class WaveformJob:
             tried = ((self._estimate(rows, one, noise, fit), one) for one in overview.mixtures)
             estimate, mixture = max(tried, key=lambda pair: strength_of(pair[0]))
 
-        def of_halves() -> list[xr.Dataset]:
+        def of_halves(eta: float | None) -> list[xr.Dataset]:
             halves = (passes.rows_of(Selection(passes.n_rows, half)) for half in range(2))
-            return [self._estimate(half, mixture, noise, fit) for half in halves]
+            return [self._estimate(half, mixture, noise, replace(fit, eta=eta)) for half in halves]
 
         return Guidance.read(estimate, of_halves, mixture, passes.unit, given)
 

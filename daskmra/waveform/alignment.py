@@ -43,7 +43,7 @@ _LOST = 0.7
 # log likelihood. Less of the last takes empty rows for faint ones.
 _UNUSUAL, _OWN_GAIN = 3.5, 7.0
 # The copies over all the rows that are read at a time. More make fewer calls, and hold more memory.
-_BATCH_COPIES = 2**22
+_BATCH_COPIES = 2**21
 
 
 class Aligner:
@@ -74,7 +74,7 @@ class Aligner:
             found[:, places] = self._read(posterior)
 
         n_copies = sum(sum(template.grid.n_shifts) for template in self.model.templates)
-        size = max(_BATCH_COPIES // max(n_copies, 16 * values[0].size), 8)
+        size = max(_BATCH_COPIES // max(n_copies, 8 * values[0].size), 8)
         pieces = (values[start : start + size] for start in range(0, len(values), size))
         batches = map(self.model.window.prepare, pieces)
         read_posteriors(self.model, batches, lambda *_: SimpleNamespace(add=add))

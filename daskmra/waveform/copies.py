@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from daskmra.waveform.model import Template
 from daskmra.waveform.scale_law import scales_of
-from daskmra.waveform.shapes import Complex, Real, Singles, Spectra, Stretcher, each_bin_times
+from daskmra.waveform.shapes import Complex, Real, Singles, Spectra, each_bin_times, stretcher_for
 from daskmra.waveform.window import Window
 
 # Scales share a sheet while this share of its shifts is needed, or while it wastes fewer than this
@@ -67,7 +67,9 @@ class Sheet:
         the log likelihood is (a − b/2 + v(a − b)²/2d)/λ − log(d/λ)/2, where d = λ + vb.
         """
         energy = self.energy[scales]
-        odds = (overlaps - energy / 2) * (1 / levels) + self.log_prior[scales]
+        odds = overlaps - energy / 2
+        odds *= 1 / levels
+        odds += self.log_prior[scales]
         if gain_variances.any():
             damping = 1 + gain_variances / levels * energy
             odds += (overlaps - energy) ** 2 * (gain_variances / (2 * levels**2) / damping)
@@ -159,7 +161,7 @@ class Copies:
         # A copy's own offset is lost in the row's.
         in_band = (bins > 0) & (bins < n_bins[:, None])
         self._heights = (scales[:, None] ** (1 + template.exponent) * in_band)[:, None]
-        self._stretcher = Stretcher(window.period, scales, bins.size)
+        self._stretcher = stretcher_for(window.period, scales, bins.size)
         spectra = self._heights * self._stretcher.apply(template.signal)
         self.sheets = [
             Sheet(template, window, span, spectra) for span in _spans(template.grid.n_shifts)

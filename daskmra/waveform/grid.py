@@ -11,10 +11,10 @@ from scipy.fft import next_fast_len, rfft
 from daskmra.waveform.scale_law import scales_of, typical_scales
 from daskmra.waveform.shapes import (
     Real,
-    Stretcher,
     angular_frequencies,
     each_bin_times,
     highest_overlap,
+    stretcher_for,
 )
 from daskmra.waveform.window import Window
 
@@ -75,7 +75,7 @@ def scale_count(
     """Return the least of `counts` that spans a ratio of scales closely enough, if any does."""
     period, bins = window.period, slice(1, (window.period + 1) // 2)
     scales = np.append(ratio ** (0.5 / np.array(counts)), 1)
-    spectra = Stretcher(period, scales, bins.stop).apply(signal)[..., bins]
+    spectra = stretcher_for(period, scales, bins.stop).apply(signal)[..., bins]
     spectra *= np.arange(bins.stop)[bins] * scales[:, None, None] <= period / 2
     *midways, whole = each_bin_times(window.response[bins], spectra)
 

@@ -115,7 +115,7 @@ def _median_shift(parts: list[_Live], period: int) -> Real:
     shifts = np.concatenate([part.sheet.shifts for part in parts])
     weights, order = np.concatenate([part.by_shift for part in parts], axis=1), np.argsort(shifts)
     cut = (shifts[weights.argmax(axis=1)] + period / 2) % period
-    below = np.cumsum(weights.take(order, axis=1), axis=1, dtype=float)
+    below = np.cumsum(weights.take(order, axis=1), axis=1)
     start = below[np.arange(len(below)), np.searchsorted(shifts[order], cut) - 1]
     wanted = (start / below[:, -1] + 0.5) % 1 * below[:, -1]
-    return shifts[order][(below >= wanted[:, None]).argmax(axis=1)]
+    return shifts[order][(below >= np.minimum(wanted, below[:, -1])[:, None]).argmax(axis=1)]

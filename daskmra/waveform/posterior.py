@@ -65,7 +65,8 @@ class Posterior:
         overlaps = sheet.overlaps_at(self.rows.spectra[rows, :, : sheet.n_bins], scales)
         levels, variances = self.nuisances(sheet)[:, rows, None]
         odds = sheet.log_odds(overlaps, levels, variances, scales)
-        return overlaps, exponentials(odds - self.peak[rows, None].astype(np.float32))
+        odds -= self.peak[rows, None].astype(np.float32)
+        return overlaps, exponentials(odds)
 
 
 class Reader(Protocol):

@@ -4,6 +4,7 @@ Samples lie along the last axis. Any other axes are channels, which move togethe
 """
 
 import math
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,6 +65,16 @@ class Stretcher:
         fine[2:-1] /= 2
         samples = scipy.fft.irfft(fine[1:], self._size, axis=0, norm="forward")[self._places]
         return samples.T.reshape(*spectra.shape[1:-1], -1)
+
+
+def stretcher_for(n_samples: int, scales: Real, n_bins: int) -> Stretcher:
+    """Steps, folds and tasks mostly ask for the one before."""
+    return _stretcher(n_samples, tuple(scales.tolist()), n_bins)
+
+
+@lru_cache(maxsize=4)
+def _stretcher(n_samples: int, scales: tuple[float, ...], n_bins: int) -> Stretcher:
+    return Stretcher(n_samples, np.array(scales), n_bins)
 
 
 def stretched(signal: Real, scale: float) -> Real:

@@ -20,7 +20,8 @@ _TILE_COPIES = 2**18
 
 
 def exponentials(logs: Singles) -> Singles:
-    return np.exp(np.maximum(logs, _LEAST_LOG))
+    """The argument is used up."""
+    return np.exp(np.maximum(logs, _LEAST_LOG, out=logs), out=logs)
 
 
 def tiles(sheet: Sheet, n_rows: int) -> Iterator[slice]:
