@@ -38,7 +38,7 @@ cluster_options = together(
         type=float,
         default=120.0,
         show_default=True,
-        help="Seconds to wait for a scheduler, or for workers.",
+        help="Seconds to wait for a scheduler, or for workers that are absent or paused.",
     ),
 )
 

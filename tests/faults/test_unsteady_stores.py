@@ -92,6 +92,14 @@ def test_a_lasting_fault_is_named_and_not_waited_out_twice(web, tmp_path, monkey
     assert_holds(opened, ROWS)
 
 
+def test_an_outage_during_the_pilot_does_not_leave_the_pass_without_a_screen(web, tmp_path):
+    write(tmp_path / "a.zarr", ROWS, 64)
+    web.fail("y/c/0/0", 503, times=8)
+    with pytest.raises(DaskmraError, match=DOWN):
+        daskmra.summarize(f"{web.url}/a.zarr")
+    assert_summarizes(daskmra.summarize(f"{web.url}/a.zarr"), ROWS, dx=0.5, rtol=1e-5)
+
+
 @pytest.mark.parametrize(("status", "message"), [(403, "403.*permissions"), (404, "is missing")])
 def test_an_answer_is_not_asked_for_again(web, tmp_path, status, message):
     write(tmp_path / "a.zarr", ROWS)
