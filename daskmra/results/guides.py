@@ -85,7 +85,8 @@ def is_jagged(estimate: xr.Dataset, given: Given) -> bool:
 def may_be_classic(estimate: xr.Dataset, given: Given) -> bool:
     """Say whether the power would suit an unstretched signal that fills the band."""
     is_open = given.noise is None and not given.eta
-    return is_open and bool(estimate["near_nyquist"] and estimate["eta_unidentified"])
+    may_be_zero = estimate["eta_unidentified"] or estimate["eta"] < 3 * estimate["eta_std"]
+    return is_open and bool(estimate["near_nyquist"] and may_be_zero)
 
 
 def classic_guide(estimate: xr.Dataset, given: Given, unit: float) -> Guide | None:

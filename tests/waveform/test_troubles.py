@@ -134,6 +134,17 @@ def test_a_signal_that_fills_the_window_is_found_under_whole_shifts(looks_smooth
     assert min(misses) < 0.08 * np.linalg.norm(signal)
 
 
+@pytest.mark.slow
+def test_a_signal_that_fills_the_window_is_found_where_its_power_suggests_a_stretch():
+    random = np.random.default_rng(11)
+    signal, shifts = random.standard_normal(41), random.integers(41, size=(10_000, 1))
+    rows = signal[(np.arange(41) - shifts) % 41] + 3 * random.standard_normal((10_000, 41))
+    found = recover(rows, allowed=["The signal has energy near the Nyquist"])
+    misses = [np.linalg.norm(np.roll(found["signal"], k) - signal) for k in range(41)]
+    assert found["gain_std"] == 0
+    assert min(misses) < 0.11 * np.linalg.norm(signal)
+
+
 def test_few_rows_are_left_out_of_their_own_signal():
     """Each row's own noise, in the template, would hold it at the average's shift."""
     random = np.random.default_rng(7)
