@@ -14,7 +14,7 @@ from typing import Any
 
 from distributed import Client, SchedulerPlugin, Worker
 
-import daskmra
+import daskmra.api
 from benchmarks.soak.jobs import JOBS, TIMEOUT
 from daskmra.execution import ClusterError
 from daskmra.remote.retries import UnavailableError
@@ -24,7 +24,8 @@ CLEAR_ERROR = 3
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 # Forked from a process that has done the imports, each starts in a moment.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload([__name__, "daskmra.api", "aiohttp", "h5netcdf"])
+_FUNCTIONS = [f"daskmra.api.{name}" for name in daskmra.api.__all__]
+_CONTEXT.set_forkserver_preload([__name__, *_FUNCTIONS, "aiohttp", "h5netcdf"])
 
 
 class Killer(SchedulerPlugin):

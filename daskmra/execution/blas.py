@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import scipy.linalg  # noqa: F401 (its own BLAS must be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
 _held = threading.Lock()

@@ -76,3 +76,16 @@ daskmra.estimate(daskmra.simulate("f1", 200, n_samples=128, noise_std=1, seed=0)
 print([name for name in ("numba", "scipy.signal", "scipy.stats") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_pass_loads_none_of_the_fits_and_leaves_them_their_cap_on_blas():
+    code = """
+import sys, numpy, threadpoolctl, daskmra
+daskmra.summarize(numpy.eye(8))
+assert not {"scipy.optimize", "h5py"} & set(sys.modules)
+import daskmra.api.recover_signal, daskmra.execution
+assert daskmra.api.recover_signal is daskmra.recover_signal and callable(daskmra.recover_signal)
+with daskmra.execution.one_blas_thread():
+    print({p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"})
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "{1}"
