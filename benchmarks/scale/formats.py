@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from benchmarks.scale.growth import python
 
-N_TRIALS, N_CHANNELS, N_SAMPLES, RATE = 2048, 8, 1024, 256
+# Enough for the compiled loop at both sizes, since Numba takes memory of its own.
+N_TRIALS, N_CHANNELS, N_SAMPLES, RATE = 4096, 8, 1024, 256
 NAMES = [f"E{i}" for i in range(N_CHANNELS)]
 
 Trials = NDArray[np.float32]
