@@ -121,7 +121,7 @@ def test_only_an_absent_shard_is_missing(web, tmp_path, chain):
             opened.compute()
     web.reset()
     (store / "y/c/1/0").unlink()
-    assert np.isnan(opened.values[32:]).all()
+    np.testing.assert_array_equal(opened.values[32:], zarr.open_array(store / "y").fill_value)
 
 
 @pytest.mark.parametrize(
