@@ -94,10 +94,12 @@ def test_a_lasting_fault_is_named_and_not_waited_out_twice(web, tmp_path, monkey
 
 def test_an_outage_during_the_pilot_does_not_leave_the_pass_without_a_screen(web, tmp_path):
     write(tmp_path / "a.zarr", ROWS, 64)
-    web.fail("y/c/0/0", 503, times=8)
+    opened = daskmra.open_observations(f"{web.url}/a.zarr")
+    # Just enough to defeat one request: a pass that went on would succeed.
+    web.fault = lambda _, path: 503 if "y/c/" in path and len(web.failed) < 8 else None
     with pytest.raises(DaskmraError, match=DOWN):
-        daskmra.summarize(f"{web.url}/a.zarr")
-    assert_summarizes(daskmra.summarize(f"{web.url}/a.zarr"), ROWS, dx=0.5, rtol=1e-5)
+        daskmra.summarize(opened)
+    assert_summarizes(daskmra.summarize(opened), ROWS, dx=0.5, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("status", "message"), [(403, "403.*permissions"), (404, "is missing")])
